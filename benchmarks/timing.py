@@ -1,0 +1,31 @@
+"""How every speed benchmark measures: one thread, rivals in turn within one run, and the median."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+
+@dataclass(frozen=True)
+class Row:
+    """One line of the table that `make bench` prints."""
+
+    work: str
+    baseline: str
+    measured: str
+    target: str
+    met: bool | None
+
+
+def median_seconds(*rivals: Callable[[], object], rounds: int = 9) -> list[float]:
+    """Median seconds per call of each rival. They take turns, so that a busy spell slows all alike."""
+    seconds = np.empty((rounds + 1, len(rivals)))
+    with threadpool_limits(1):
+        for turn in seconds:
+            for index, rival in enumerate(rivals):
+                start = time.perf_counter()
+                rival()
+                turn[index] = time.perf_counter() - start
+    return np.median(seconds[1:], axis=0).tolist()  # The first round warms up.

@@ -1,0 +1,43 @@
+"""The one way that a hot loop is compiled."""
+
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba.core import event
+
+# Every fast-math freedom but "no NaN" and "no infinity", which would make comparisons with them undefined.
+_FAST_MATH = {"arcp", "afn", "contract", "nsz", "reassoc"}
+
+
+class _CompileNotice(event.Listener):
+    """Says once why the first call is slow. Loading from the cache raises no event."""
+
+    said = False
+
+    def on_start(self, compiling: Any) -> None:
+        if not self.said and compiling.data["dispatcher"].py_func.__module__.startswith("dsp."):
+            self.said = True
+            logging.getLogger("dsp").warning("Compiling the signal-processing kernels; later runs reuse them.")
+
+    def on_end(self, compiling: Any) -> None:
+        """Nothing to say."""
+
+
+event.register("numba:compile", _CompileNotice())
+
+
+def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
+    """Compile `function` on first use, release the GIL in it, and cache it on disk.
+
+    A read-only install caches in the user's cache folder. The cache notices edits to the kernel's own file only, so
+    after editing a kernel that another file's kernel calls, delete `__pycache__`.
+    """
+    if function is None:
+        return lambda later: kernel(later, **options)
+    options = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", **options}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # No folder at all is writable.
+        return numba.njit(**options)(function)
