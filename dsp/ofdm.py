@@ -1,0 +1,74 @@
+"""OFDM: between a grid of subcarrier values and time-domain samples."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+from numpy.typing import ArrayLike
+
+from dsp.checks import finite_array
+
+
+@dataclass(frozen=True)
+class Ofdm:
+    """An OFDM numerology: `used` subcarriers, half on each side of an empty DC. Lengths are in samples.
+
+    The FFT is unitary, so white noise has the same variance on a subcarrier as in a sample.
+    """
+
+    fft_size: int
+    cyclic_prefix: int
+    used: int
+
+    def __post_init__(self) -> None:
+        if not all(isinstance(size, int | np.integer) for size in (self.fft_size, self.cyclic_prefix, self.used)):
+            raise ValueError("fft_size, cyclic_prefix and used must be whole numbers")
+        if self.used % 2 or not 2 <= self.used < self.fft_size:
+            raise ValueError(f"used must be even, at least 2 and below fft_size ({self.fft_size}); got {self.used}")
+        if not 0 <= self.cyclic_prefix <= self.fft_size:
+            raise ValueError(f"cyclic_prefix must be from 0 to fft_size ({self.fft_size}); got {self.cyclic_prefix}")
+
+    @property
+    def subcarriers(self) -> np.ndarray:
+        """(used,) signed subcarrier indices, ascending."""
+        half = self.used // 2
+        return np.concatenate([np.arange(-half, 0), np.arange(1, half + 1)])
+
+    @property
+    def symbol_length(self) -> int:
+        """Samples in one symbol, with its prefix."""
+        return self.fft_size + self.cyclic_prefix
+
+    def modulate(self, grid: ArrayLike) -> np.ndarray:
+        """Grid (..., symbols, used) -> samples (..., symbols * symbol_length), complex64."""
+        grid = finite_array("grid", grid, "..., symbols, subcarriers")
+        if grid.shape[-1] != self.used:
+            raise ValueError(f"grid must have {self.used} subcarriers on its last axis; got shape {grid.shape}")
+        half = self.used // 2
+        samples = np.zeros((*grid.shape[:-1], self.symbol_length), np.complex64)
+        body = samples[..., self.cyclic_prefix :]
+        body[..., -half:] = grid[..., :half]
+        body[..., 1 : half + 1] = grid[..., half:]
+        body[...] = scipy.fft.ifft(body, norm="ortho")
+        samples[..., : self.cyclic_prefix] = samples[..., self.fft_size :]
+        return samples.reshape(*grid.shape[:-2], grid.shape[-2] * self.symbol_length)
+
+    def demodulate(self, samples: ArrayLike, advance: int = 0) -> np.ndarray:
+        """Samples (..., symbols * symbol_length) -> grid (..., symbols, used), complex64.
+
+        `advance` starts each FFT window that many samples early, inside the prefix, so that a signal may arrive that
+        much early unharmed. The phase ramp that this causes is undone.
+        """
+        samples = finite_array("samples", samples, "..., samples").astype(np.complex64, copy=False)
+        count, spare = divmod(samples.shape[-1], self.symbol_length)
+        if spare:
+            raise ValueError(f"samples must be whole symbols of {self.symbol_length}; got shape {samples.shape}")
+        if not isinstance(advance, int | np.integer) or not 0 <= advance <= self.cyclic_prefix:
+            raise ValueError(f"advance must be a whole number from 0 to {self.cyclic_prefix}; got {advance}")
+        start, half = self.cyclic_prefix - advance, self.used // 2
+        symbols = samples.reshape(*samples.shape[:-1], count, self.symbol_length)
+        spectrum = scipy.fft.fft(symbols[..., start : start + self.fft_size], norm="ortho")
+        grid = np.concatenate([spectrum[..., -half:], spectrum[..., 1 : half + 1]], axis=-1)
+        if advance:
+            grid *= np.exp(2j * np.pi * advance / self.fft_size * self.subcarriers).astype(np.complex64)
+        return grid

@@ -1,0 +1,73 @@
+"""Square Gray-coded QAM of unit mean power, labelled as in 5G NR: even bits choose I and odd bits Q."""
+
+from functools import cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dsp.checks import finite_array, variance
+
+BITS_PER_SYMBOL = {"qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
+
+_LEAST_VARIANCE = 1e-12  # Keeps the soft bits of a noiseless link finite.
+
+
+def map_bits(bits: ArrayLike, bits_per_symbol: int) -> np.ndarray:
+    """Bits (..., n * bits_per_symbol), each 0 or 1 -> symbols (..., n), complex64."""
+    points = _constellation(bits_per_symbol)
+    bits = np.asarray(bits)
+    if bits.ndim == 0 or bits.shape[-1] % bits_per_symbol:
+        raise ValueError(f"the last axis of bits must be a multiple of {bits_per_symbol}; got shape {bits.shape}")
+    if bits.dtype.kind not in "biu" or bits.min(initial=0) < 0 or bits.max(initial=0) > 1:
+        raise ValueError("bits must be the integers 0 and 1; unpack bytes with numpy.unpackbits")
+    groups = bits.astype(np.uint8, copy=False).reshape(
+        *bits.shape[:-1], bits.shape[-1] // bits_per_symbol, bits_per_symbol
+    )
+    return points[groups @ (1 << np.arange(bits_per_symbol, dtype=np.uint8))]
+
+
+def soft_demap(symbols: ArrayLike, error_var: ArrayLike, bits_per_symbol: int) -> np.ndarray:
+    """Symbols (..., n) -> max-log likelihood ratios (..., n * bits_per_symbol), float32, positive for bit 0.
+
+    `error_var` is the variance of each symbol's complex error, and broadcasts to the symbols.
+    """
+    points = _constellation(bits_per_symbol)
+    symbols = finite_array("symbols", symbols, "..., symbols")
+    error_var = np.maximum(variance("error_var", error_var), _LEAST_VARIANCE)
+    llr = np.empty((*symbols.shape, bits_per_symbol), np.float32)
+    for bit in range(bits_per_symbol):
+        part = np.imag if bit % 2 else np.real
+        is_one = (np.arange(points.size) >> bit & 1).astype(bool)
+        one, zero = (
+            ((part(symbols)[..., None] - np.unique(part(points[side]))) ** 2).min(-1) for side in (is_one, ~is_one)
+        )
+        llr[..., bit] = (one - zero) / error_var
+    return llr.reshape(*symbols.shape[:-1], -1)
+
+
+def nearest_symbols(symbols: ArrayLike, bits_per_symbol: int) -> np.ndarray:
+    """The constellation point nearest to each symbol, complex64, in the same shape."""
+    unit = _unit(bits_per_symbol)
+    symbols = finite_array("symbols", symbols, "...")
+    parts = np.ascontiguousarray(symbols, np.complex64).view(np.float32)
+    outermost = 2 ** (bits_per_symbol // 2) - 1
+    levels = np.clip(2 * np.floor(parts / (2 * unit)) + 1, -outermost, outermost)
+    return (levels * unit).view(np.complex64).reshape(symbols.shape)
+
+
+def _unit(bits_per_symbol: int) -> np.float32:
+    """The amplitude whose odd multiples are the I and Q levels."""
+    if bits_per_symbol not in BITS_PER_SYMBOL.values():
+        raise ValueError(f"bits_per_symbol must be 2, 4, 6 or 8; got {bits_per_symbol!r}")
+    return np.float32(np.sqrt(1.5 / (2**bits_per_symbol - 1)))
+
+
+@cache
+def _constellation(bits_per_symbol: int) -> np.ndarray:
+    """All points, indexed by their label read with the first bit as the least significant."""
+    unit = _unit(bits_per_symbol)
+    signs = 1 - 2 * (np.arange(2**bits_per_symbol)[:, None] >> np.arange(bits_per_symbol) & 1)
+    levels = np.zeros((len(signs), 2), np.float32)
+    for depth, pair in enumerate(reversed(np.hsplit(signs, bits_per_symbol // 2))):
+        levels[:] = pair * (2**depth - levels)
+    return (levels * unit).view(np.complex64).ravel()
