@@ -1,0 +1,74 @@
+"""The paper's Algorithm 1: the strongest peaks of one oversampled spatial FFT."""
+
+import numpy as np
+
+from dsp.compiled import kernel
+from dsp.geometry import ArrayGeometry
+from dsp.transfer import waves
+from dsp.transfer.result import Paths, Transfer
+
+
+def transfer_dft(
+    uplink: np.ndarray,
+    receive: np.ndarray,
+    geometry: ArrayGeometry,
+    noise_var: np.ndarray,
+    oversampling: int = 8,
+    threshold: float = 1.0,
+) -> Transfer:
+    """Keep the fewest peaks, 1 to N, that leave at most `threshold * N * noise_var` of (B, N) `uplink` unexplained."""
+    grid = waves.search_grid(receive, geometry, oversampling)
+    paths = np.zeros((*uplink.shape, 2)), np.zeros(uplink.shape, complex), np.zeros(len(uplink), np.int64)
+    _find_paths(uplink, np.sqrt(threshold * len(receive) * noise_var), grid, *paths)
+    return Transfer(waves.rebuild(grid.antennas, *paths), Paths(*paths))
+
+
+@kernel
+def _find_paths(
+    uplink: np.ndarray,
+    stop_norm: np.ndarray,
+    grid: waves.SearchGrid,
+    frequency: np.ndarray,
+    gain: np.ndarray,
+    count: np.ndarray,
+) -> None:
+    receivers, slices, lanes = uplink.shape[1], len(grid.twiddle), grid.first_slice.shape[2]
+    work, power = np.empty((slices, 2, lanes), np.float32), np.empty(slices * lanes, np.float32)
+    peaks = np.empty(len(power), np.float32)
+    peak_bits = peaks.view(np.int32)
+    measured, wave = np.empty((2, receivers)), np.empty((2, receivers))
+    for row in range(len(uplink)):
+        scale = waves.normalise(uplink[row], measured)
+        if scale == 0:
+            continue
+        waves.scan(grid, measured, work, power)
+        _keep_peaks(power, grid.row_bins, peaks)
+        unexplained = waves.inner(measured, measured).real
+        stop = max((stop_norm[row] / scale) ** 2, waves.RESIDUAL_FLOOR * unexplained)
+        for path in range(receivers):
+            index = waves.strongest(peak_bits)
+            if peaks[index] == 0:
+                break
+            peaks[index] = 0
+            across, up = waves.bin_frequency(grid, index, len(power))
+            waves.steer(grid.receivers, across, up, wave)
+            found = waves.inner(wave, measured) / receivers
+            frequency[row, path, 0], frequency[row, path, 1] = waves.wrap(across), waves.wrap(up)
+            gain[row, path], count[row] = found * scale, path + 1
+            unexplained -= receivers * (found * found.conjugate()).real
+            if unexplained <= stop:
+                break
+
+
+@waves.step
+def _keep_peaks(power: np.ndarray, row_bins: int, peaks: np.ndarray) -> None:
+    """Copy `power` to `peaks`, with zero wherever a neighbour is higher. Both axes are circles."""
+    bins = len(power)
+    for start in range(0, bins, row_bins):
+        before, after = start - row_bins, start + row_bins - bins  # Negative indices wrap.
+        for row_bin in range(row_bins):
+            highest = max(power[before + row_bin], power[after + row_bin])
+            if row_bins > 1:
+                for beside in ((row_bin - 1) % row_bins, (row_bin + 1) % row_bins):
+                    highest = max(highest, power[before + beside], power[start + beside], power[after + beside])
+            peaks[start + row_bin] = power[start + row_bin] if power[start + row_bin] >= highest else 0

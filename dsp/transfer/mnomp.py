@@ -1,0 +1,143 @@
+"""The paper's Algorithm 2, mNOMP: find a path, refine all by Newton steps, fit the gains, and go round again."""
+
+import numpy as np
+
+from dsp.compiled import kernel
+from dsp.geometry import ArrayGeometry
+from dsp.transfer import waves
+from dsp.transfer.result import Paths, Transfer
+
+_RIDGE = 1e-4  # The paper's sigma^2, which keeps the fit of the gains at full rank.
+
+
+def transfer_mnomp(
+    uplink: np.ndarray,
+    receive: np.ndarray,
+    geometry: ArrayGeometry,
+    noise_var: np.ndarray,
+    oversampling: int = 4,
+    local_refinements: int = 2,
+    cyclic_refinements: int = 2,
+    threshold: float = 1.0,
+) -> Transfer:
+    """Add paths, 1 to N, until less than `threshold * N * noise_var` of (B, N) `uplink` is unexplained."""
+    grid = waves.search_grid(receive, geometry, oversampling)
+    paths = np.zeros((*uplink.shape, 2)), np.zeros(uplink.shape, complex), np.zeros(len(uplink), np.int64)
+    stop_norm = np.sqrt(threshold * len(receive) * noise_var)
+    _find_paths(uplink, stop_norm, grid, local_refinements, cyclic_refinements, *paths)
+    return Transfer(waves.rebuild(grid.antennas, *paths), Paths(*paths))
+
+
+@kernel
+def _find_paths(
+    uplink: np.ndarray,
+    stop_norm: np.ndarray,
+    grid: waves.SearchGrid,
+    local_refinements: int,
+    cyclic_refinements: int,
+    frequencies: np.ndarray,
+    gains: np.ndarray,
+    counts: np.ndarray,
+) -> None:
+    receivers, slices, lanes = uplink.shape[1], len(grid.twiddle), grid.first_slice.shape[2]
+    work, power = np.empty((slices, 2, lanes), np.float32), np.empty(slices * lanes, np.float32)
+    power_bits = power.view(np.int32)
+    measured, residual = np.empty((2, receivers)), np.empty((2, receivers))
+    steering, factor = np.empty((receivers, 2, receivers)), np.empty((receivers, receivers), np.complex128)
+    for row in range(len(uplink)):
+        scale = waves.normalise(uplink[row], measured)
+        if scale == 0:
+            continue
+        waves.normalise(uplink[row], residual)
+        frequency, gain = frequencies[row], gains[row]
+        stop = max((stop_norm[row] / scale) ** 2, waves.RESIDUAL_FLOOR * waves.inner(measured, measured).real)
+        for new in range(receivers):
+            waves.scan(grid, residual, work, power)
+            frequency[new, 0], frequency[new, 1] = waves.bin_frequency(grid, waves.strongest(power_bits), len(power))
+            waves.steer(grid.receivers, frequency[new, 0], frequency[new, 1], steering[new])
+            gain[new] = waves.inner(steering[new], residual) * (1 / receivers)
+            waves.add_wave(residual, -gain[new], steering[new])
+            count = counts[row] = new + 1
+            for turn in range(-1, cyclic_refinements * count):  # The new path first, then all in turn.
+                path = turn % count
+                gain[path] = _refine(
+                    grid.receivers, residual, steering[path], frequency[path], gain[path], local_refinements
+                )
+            _fit_gains(measured, steering, count, factor, gain, residual)
+            if waves.inner(residual, residual).real < stop:
+                break
+        for path in range(counts[row]):
+            frequency[path, 0], frequency[path, 1] = waves.wrap(frequency[path, 0]), waves.wrap(frequency[path, 1])
+            gain[path] *= scale
+
+
+@waves.step
+def _refine(
+    places: np.ndarray, residual: np.ndarray, wave: np.ndarray, frequency: np.ndarray, gain: complex, steps: int
+) -> complex:
+    """Step (iv): move one path's `frequency` and `wave` while that lowers `residual`, and return its gain."""
+    receivers = places.shape[1]
+    waves.add_wave(residual, gain, wave)
+    explained = 2 * (gain.conjugate() * waves.inner(wave, residual)).real - receivers * (gain * gain.conjugate()).real
+    for _ in range(steps):
+        move_across, move_up = _newton_move(places, residual, wave, gain)
+        if move_across == 0 and move_up == 0:
+            break
+        waves.steer(places, frequency[0] + move_across, frequency[1] + move_up, wave)
+        trial = waves.inner(wave, residual) * (1 / receivers)
+        trial_explained = receivers * (trial * trial.conjugate()).real
+        if not trial_explained >= explained:
+            waves.steer(places, frequency[0], frequency[1], wave)
+            break
+        frequency[0] += move_across
+        frequency[1] += move_up
+        gain, explained = trial, trial_explained
+    waves.add_wave(residual, -gain, wave)
+    return gain
+
+
+@waves.step
+def _newton_move(places: np.ndarray, target: np.ndarray, wave: np.ndarray, gain: complex) -> tuple[float, float]:
+    """The Newton step in cycles per antenna on `|target - gain * wave|^2`, or none where that is not convex."""
+    slope_x = slope_y = curve_xx = curve_xy = curve_yy = 0.0
+    for n in range(places.shape[1]):
+        x, y = places[0, n], places[1, n]
+        match = gain * complex(wave[0, n], wave[1, n]) * complex(target[0, n], -target[1, n])
+        slope_x += x * match.imag
+        slope_y += y * match.imag
+        curve_xx += x * match.real * x
+        curve_xy += x * match.real * y
+        curve_yy += y * match.real * y
+    # An axis with every receiver at 0, such as the column of a line, has no slope and must not stop the other.
+    curve_xx, curve_yy = curve_xx or 1.0, curve_yy or 1.0
+    determinant = curve_xx * curve_yy - curve_xy * curve_xy
+    if curve_xx <= 0 or determinant <= 0:
+        return 0.0, 0.0
+    size = 1 / (2 * np.pi * determinant)
+    return (curve_yy * slope_x - curve_xy * slope_y) * size, (curve_xx * slope_y - curve_xy * slope_x) * size
+
+
+@waves.step
+def _fit_gains(
+    measured: np.ndarray, steering: np.ndarray, count: int, factor: np.ndarray, gain: np.ndarray, residual: np.ndarray
+) -> None:
+    """Step (vi): the least-squares `gain` of the first `count` paths, by Cholesky, and the `residual` that is left."""
+    receivers = measured.shape[1]
+    for i in range(count):
+        pivot, projection = receivers * (1 + _RIDGE), waves.inner(steering[i], measured)
+        for j in range(i):
+            entry = waves.inner(steering[i], steering[j])
+            for k in range(j):
+                entry -= factor[i, k] * factor[j, k].conjugate()
+            factor[i, j] = entry = entry * factor[j, j].real
+            pivot -= (entry * entry.conjugate()).real
+            projection -= entry * gain[j]
+        factor[i, i] = 1 / np.sqrt(pivot)  # The diagonal is kept inverted.
+        gain[i] = projection * factor[i, i].real
+    for n in range(receivers):
+        residual[0, n], residual[1, n] = measured[0, n], measured[1, n]
+    for i in range(count - 1, -1, -1):
+        for j in range(i + 1, count):
+            gain[i] -= factor[j, i].conjugate() * gain[j]
+        gain[i] *= factor[i, i].real
+        waves.add_wave(residual, -gain[i], steering[i])

@@ -1,0 +1,186 @@
+"""Compiled steps that the paper's two algorithms share.
+
+A complex vector is held as a (2, n) array of real and imaginary parts, so that every loop runs on vector registers.
+"""
+
+import math
+from functools import lru_cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from dsp.compiled import kernel
+from dsp.geometry import ArrayGeometry
+
+# A step allocates nothing, so it can do without reference counts, which cost more than its short loops.
+step = partial(kernel, _nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+# Share of the input's energy below which a residual counts as explained, even with no noise.
+RESIDUAL_FLOOR = 1e-7
+
+_MOST_TABLE_ENTRIES = 1 << 26
+_LANES = 32
+_SINE = tuple((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in reversed(range(8)))
+_COSINE = tuple((-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k) for k in reversed(range(9)))
+
+
+class SearchGrid(NamedTuple):
+    """Tables for the oversampled spatial FFT of N scattered antennas.
+
+    The bins are cut into a power of two of equal slices. The first slice is evaluated directly, which skips the absent
+    antennas, and an FFT across the slices gives the others.
+    """
+
+    receivers: np.ndarray  # (2, N) column and row of each receiver
+    antennas: np.ndarray  # (2, M) the same of every antenna
+    first_slice: np.ndarray  # (N, 2, lanes) conjugate steering of each receiver
+    slot: np.ndarray  # (N,) where each receiver enters the FFT, bit-reversed
+    twiddle: np.ndarray  # (slices,)
+    row_bins: int  # bin = column bin * row_bins + row bin
+
+
+def search_grid(receive: np.ndarray, geometry: ArrayGeometry, oversampling: int) -> SearchGrid:
+    """The tables for (N,) int64 `receive`; the last few are remembered."""
+    return _search_grid(receive.tobytes(), geometry.columns, geometry.rows, oversampling)
+
+
+@lru_cache(maxsize=16)
+def _search_grid(packed_receive: bytes, columns: int, rows: int, oversampling: int) -> SearchGrid:
+    receive = np.frombuffer(packed_receive, np.int64)
+    column_bins, row_bins = (int(side * oversampling) if side > 1 else 1 for side in (columns, rows))
+    order = np.zeros(1, np.int64)
+    while column_bins % (2 * len(order)) == 0 and column_bins * row_bins >= 2 * len(order) * _LANES:
+        order = np.concatenate([2 * order, 2 * order + 1])
+    slices = len(order)
+    lanes = column_bins * row_bins // slices
+    if lanes * max(len(receive), slices) > _MOST_TABLE_ENTRIES:
+        raise ValueError(f"a search of {column_bins * row_bins} directions is too large; lower the oversampling")
+    places = np.array(np.divmod(np.arange(rows * columns), columns)[::-1], float)
+    receivers = np.ascontiguousarray(places[:, receive])
+    column_bin, row_bin = np.divmod(np.arange(lanes), row_bins)
+    phase = 2 * np.pi * receivers.T @ np.array([column_bin / column_bins, row_bin / row_bins])
+    first_slice = np.stack([np.cos(phase), np.sin(phase)], axis=1).astype(np.float32)
+    twiddle = np.exp(2j * np.pi * np.arange(slices) / slices).astype(np.complex64)
+    return SearchGrid(receivers, places, first_slice, order[receive % columns % slices], twiddle, row_bins)
+
+
+@step
+def scan(grid: SearchGrid, vector: np.ndarray, work: np.ndarray, power: np.ndarray) -> None:
+    """Fill (bins,) `power` with the matched filter's power at every bin; `work` is (slices, 2, lanes) float32."""
+    slices, _, lanes = work.shape
+    for index in range(slices):
+        for lane in range(lanes):
+            work[index, 0, lane] = work[index, 1, lane] = 0
+    for n in range(vector.shape[1]):
+        real, imag = np.float32(vector[0, n]), np.float32(vector[1, n])
+        table, total = grid.first_slice[n], work[grid.slot[n]]
+        for lane in range(lanes):
+            cosine, sine = table[0, lane], table[1, lane]
+            total[0, lane] += real * cosine - imag * sine
+            total[1, lane] += real * sine + imag * cosine
+    span, stride = 1, slices // 2
+    while span < slices:
+        for pair in range(slices // 2):
+            offset = pair & (span - 1)
+            _butterfly(work[2 * pair - offset], work[2 * pair - offset + span], grid.twiddle[offset * stride])
+        span, stride = 2 * span, stride // 2
+    for index in range(slices):
+        part = power[index * lanes :]
+        for lane in range(lanes):
+            part[lane] = work[index, 0, lane] * work[index, 0, lane] + work[index, 1, lane] * work[index, 1, lane]
+
+
+@step
+def _butterfly(upper: np.ndarray, lower: np.ndarray, twiddle: complex) -> None:
+    for lane in range(upper.shape[1]):
+        real = twiddle.real * lower[0, lane] - twiddle.imag * lower[1, lane]
+        imag = twiddle.real * lower[1, lane] + twiddle.imag * lower[0, lane]
+        upper_real, upper_imag = upper[0, lane], upper[1, lane]
+        upper[0, lane], upper[1, lane] = upper_real + real, upper_imag + imag
+        lower[0, lane], lower[1, lane] = upper_real - real, upper_imag - imag
+
+
+@step
+def strongest(power_bits: np.ndarray) -> int:
+    """The first bin of the highest power. Powers order as their bits do, and an integer maximum vectorises."""
+    best = 0
+    for index in range(len(power_bits)):
+        best = max(best, (np.int64(power_bits[index]) << 32) - index)
+    return -best & 0xFFFFFFFF
+
+
+@step
+def bin_frequency(grid: SearchGrid, index: int, bins: int) -> tuple[float, float]:
+    """A bin's cycles per antenna along the row and up the column."""
+    return (index - index % grid.row_bins) / bins, index % grid.row_bins / grid.row_bins
+
+
+@step
+def steer(places: np.ndarray, across: float, up: float, wave: np.ndarray) -> None:
+    """Fill `wave` with `exp(-2j pi (column * across + row * up))`, to 1e-11.
+
+    A series for the half angle vectorises, which the library's sine does not.
+    """
+    for n in range(places.shape[1]):
+        cycles = places[0, n] * across + places[1, n] * up
+        cycles -= np.rint(cycles)
+        sine = cosine = 0.0
+        for coefficient in _SINE:
+            sine = sine * (cycles * cycles) + coefficient
+        for coefficient in _COSINE:
+            cosine = cosine * (cycles * cycles) + coefficient
+        sine *= cycles
+        wave[0, n], wave[1, n] = 1 - 2 * sine * sine, -2 * sine * cosine
+
+
+@step
+def inner(left: np.ndarray, right: np.ndarray) -> complex:
+    """`left^H right`."""
+    real = imag = 0.0
+    for n in range(left.shape[1]):
+        real += left[0, n] * right[0, n] + left[1, n] * right[1, n]
+        imag += left[0, n] * right[1, n] - left[1, n] * right[0, n]
+    return complex(real, imag)
+
+
+@step
+def add_wave(total: np.ndarray, gain: complex, wave: np.ndarray) -> None:
+    """`total += gain * wave`."""
+    for n in range(total.shape[1]):
+        real, imag = wave[0, n], wave[1, n]
+        total[0, n] += gain.real * real - gain.imag * imag
+        total[1, n] += gain.real * imag + gain.imag * real
+
+
+@step
+def normalise(uplink: np.ndarray, vector: np.ndarray) -> float:
+    """Split (N,) `uplink` into `vector`, scaled to a peak of 1. Returns the scale, or 0 if there is nothing."""
+    scale = 0.0
+    for value in uplink:
+        scale = max(scale, abs(value.real), abs(value.imag))
+    if scale < 1e-300:
+        return 0.0
+    for n in range(len(uplink)):
+        vector[0, n], vector[1, n] = uplink[n].real / scale, uplink[n].imag / scale
+    return scale
+
+
+@kernel
+def rebuild(antennas: np.ndarray, frequency: np.ndarray, gain: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """(B, M) channels at the (2, M) `antennas`, from the fields of `Paths`."""
+    channel = np.empty((len(count), antennas.shape[1]), np.complex128)
+    wave, total = np.empty(antennas.shape), np.empty(antennas.shape)
+    for row in range(len(count)):
+        total[:] = 0
+        for path in range(count[row]):
+            steer(antennas, frequency[row, path, 0], frequency[row, path, 1], wave)
+            add_wave(total, gain[row, path], wave)
+        for m in range(antennas.shape[1]):
+            channel[row, m] = complex(total[0, m], total[1, m])
+    return channel
+
+
+@step
+def wrap(cycles: float) -> float:
+    """The same frequency in [-0.5, 0.5)."""
+    return cycles - np.floor(cycles + 0.5)
