@@ -1,0 +1,5 @@
+"""The `Radio` interface, and Pluto and AD9361 boards behind it."""
+
+from drivers.radio import Burst, Capture, Radio, RadioError, RadioInfo
+
+__all__ = ["Burst", "Capture", "Radio", "RadioError", "RadioInfo"]

@@ -1,0 +1,89 @@
+"""What every radio does, simulated or real: it moves time-domain IQ samples, one burst at a time."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+
+class RadioError(RuntimeError):
+    """A radio could not do what it was asked. The message names the cause and the mend."""
+
+
+@dataclass(frozen=True)
+class RadioInfo:
+    """What an open radio says of itself."""
+
+    name: str
+    serial: str
+    transmitters: int
+    receivers: int
+    tuning: str
+    """Changes whenever the chains' phases may have changed, as after a retune or a reconnect."""
+
+
+@dataclass(frozen=True)
+class Burst:
+    """One radio's part in a burst. A radio with nothing to send or capture is armed only to fire the trigger."""
+
+    frame: int
+    index: int
+    """Counts the frame's bursts from 0; those of a calibration ahead of the frame are negative."""
+    length: int
+    """Samples in the burst; even."""
+    transmit: np.ndarray | None = None
+    """(len(chains), length) complex64, with I and Q within -1..1."""
+    chains: tuple[int, ...] = ()
+    """The transmit chain of each row of `transmit`. The other chains send zeros."""
+    capture: int = 0
+    """Samples to capture on every receive chain: 0, `length`, or twice that in a burst that repeats."""
+    repeat: bool = False
+    """Send the burst over and over until collected, for receivers that start at a time of their own."""
+
+    def check(self, radio: RadioInfo) -> None:
+        """Raise `RadioError` unless that radio can take this burst."""
+        if self.length < 2 or self.length % 2 or self.capture not in (0, self.length, 2 * self.length):
+            raise RadioError("a burst needs an even length, and a capture of 0, 1 or 2 times that length")
+        if len(set(self.chains)) < len(self.chains) or not all(0 <= c < radio.transmitters for c in self.chains):
+            raise RadioError(f"{radio.name} has transmit chains 0 to {radio.transmitters - 1}; name each at most once")
+        if self.transmit is None:
+            return
+        if self.transmit.shape != (len(self.chains), self.length):
+            raise RadioError(f"transmit must be (chains, length) = {len(self.chains), self.length}")
+        levels = np.ascontiguousarray(self.transmit, np.complex64).view(np.float32)
+        if not (levels.min(initial=0) >= -1 and levels.max(initial=0) <= 1):
+            raise RadioError("transmit holds NaN or passes the full scale of 1; scale the whole array down")
+
+
+@dataclass(frozen=True)
+class Capture:
+    """What a radio heard in one burst."""
+
+    samples: np.ndarray
+    """(receivers, capture) complex64 at a full scale of 1."""
+    clipped: np.ndarray
+    """(receivers,) share of each chain's samples that touched the rails."""
+    time: float
+    """When the burst fired, in seconds on the radio's own clock."""
+    temperature: float | None = None
+    """Of the chip, in degrees Celsius."""
+
+
+class Radio(Protocol):
+    """Every radio of a burst is armed, then triggered, then collected: those that capture first, then the rest."""
+
+    @property
+    def info(self) -> RadioInfo:
+        """Who this radio is."""
+
+    def arm(self, burst: Burst) -> None:
+        """Get ready to send and capture, dropping any burst that was never collected."""
+
+    def trigger(self) -> None:
+        """Fire the shared trigger, if this radio is the one that drives it."""
+
+    def collect(self) -> Capture:
+        """Return the capture, and stop sending."""
+
+    def close(self) -> None:
+        """Silence every transmitter and let go of the hardware. Safe to call twice, and after an error."""

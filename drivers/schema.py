@@ -1,0 +1,60 @@
+"""The base of every config section, and quantities that may be written with their units."""
+
+import re
+from decimal import Decimal
+from functools import partial
+from typing import Annotated, Any, Literal, get_args, get_origin
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationInfo, field_validator
+
+_QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,3})?)\s*(\S*)")
+_HERTZ = {
+    prefix + unit: scale
+    for prefix, scale in (("", "1"), ("k", "1e3"), ("m", "1e6"), ("g", "1e9"))
+    for unit in ("hz", "s/s", "sps", "")
+}
+_SECONDS = {
+    "ns": "1e-9",
+    "us": "1e-6",
+    "\u03bcs": "1e-6",
+    "ms": "1e-3",
+    "s": "1",
+    "min": "60",
+    "h": "3600",
+    "d": "86400",
+}
+
+
+def _quantity(units: dict[str, str], example: str, value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    match = _QUANTITY.fullmatch(value.strip().casefold().replace("\u2212", "-"))
+    if not match or (match[2] and match[2] not in units):
+        raise ValueError(f'cannot read {value!r}; write a number with a decimal point, or text such as "{example}"')
+    return float(Decimal(match[1]) * Decimal(units.get(match[2], "1")))
+
+
+Hertz = Annotated[float, BeforeValidator(partial(_quantity, _HERTZ, "2.4 GHz"))]
+Seconds = Annotated[float, BeforeValidator(partial(_quantity, _SECONDS, "5 ms"))]
+Decibels = Annotated[float, BeforeValidator(partial(_quantity, {"db": "1"}, "-20 dB"))]
+
+
+def _bare(word: str) -> str:
+    return re.sub(r"[\s_-]", "", word.casefold())
+
+
+class Section(BaseModel):
+    """A table of a config. A field's docstring is its entry in the manual and its comment in `testbed init`."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _read_as_meant(cls, value: Any, info: ValidationInfo) -> Any:
+        """Match a choice whatever its case and hyphens, and never take true for 1."""
+        annotation = cls.model_fields[str(info.field_name)].annotation
+        if isinstance(value, bool) and bool not in (annotation, *get_args(annotation)):
+            raise ValueError("takes a value, not true or false")
+        if isinstance(value, str) and get_origin(annotation) is Literal:
+            return next((choice for choice in get_args(annotation) if _bare(choice) == _bare(value)), value)
+        return value

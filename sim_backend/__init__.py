@@ -1,0 +1,1 @@
+"""The air: propagation, impairments, simulated radios and emulated boards."""

@@ -1,0 +1,82 @@
+"""Carries time-domain samples along the rays: linear, reciprocal and free of noise."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.fft
+
+from sim_backend.channel import Rays, probe_rays, user_rays
+from sim_backend.settings import World
+
+
+def phasor(cycles: np.ndarray) -> np.ndarray:
+    """exp(2 pi j cycles) as complex64; single-precision sine and cosine are many times quicker than `exp`."""
+    angle = (2 * np.pi * (cycles - np.rint(cycles))).astype(np.float32)
+    return np.stack([np.cos(angle), np.sin(angle)], axis=-1).view(np.complex64)[..., 0]
+
+
+def delayed(samples: np.ndarray, delay: np.ndarray) -> np.ndarray:
+    """Delay (..., samples) circularly by (...) samples, fractions included."""
+    if not delay.any():
+        return samples
+    ramp = phasor(-delay[..., None] * scipy.fft.fftfreq(samples.shape[-1]))
+    return scipy.fft.ifft(scipy.fft.fft(samples) * ramp, overwrite_x=True)
+
+
+class Air:
+    """Propagation between the antennas and the terminals. Delays are circular, so a burst ends in silence."""
+
+    def __init__(self, world: World) -> None:
+        self._world = world
+        self._probes = probe_rays(world)
+        self._draw = 0
+        self._users = user_rays(world, 0)
+
+    def user_rays(self, frame: int) -> Rays:
+        """The users' rays during a frame."""
+        every = self._world.settings.channel.redraw_every
+        draw = frame // every if every else 0
+        if draw != self._draw:
+            self._draw, self._users = draw, user_rays(self._world, draw)
+        return self._users
+
+    def uplink(
+        self, samples: np.ndarray, terminals: Sequence[int], antennas: Sequence[int], frame: int, time: float
+    ) -> np.ndarray:
+        """(terminals, samples) sent -> (antennas, samples) heard, from `time` seconds on."""
+        heard = np.zeros((len(antennas), samples.shape[-1]), np.complex64)
+        for rows, rays in self._groups(terminals, antennas, frame):
+            per_ray = self._along(rays, samples[rows, None], time)
+            per_ray = np.broadcast_to(per_ray, (*rays.delay.shape, samples.shape[-1]))
+            heard += rays.signature.reshape(-1, len(antennas)).T @ per_ray.reshape(-1, samples.shape[-1])
+        return heard
+
+    def downlink(
+        self, samples: np.ndarray, antennas: Sequence[int], terminals: Sequence[int], frame: int, time: float
+    ) -> np.ndarray:
+        """(antennas, samples) sent -> (terminals, samples) heard, from `time` seconds on."""
+        heard = np.zeros((len(terminals), samples.shape[-1]), np.complex64)
+        for rows, rays in self._groups(terminals, antennas, frame):
+            per_ray = (rays.signature.reshape(-1, len(antennas)) @ samples).reshape(*rays.delay.shape, -1)
+            heard[rows] = self._along(rays, per_ray, time).sum(axis=1)
+        return heard
+
+    def _groups(self, terminals: Sequence[int], antennas: Sequence[int], frame: int) -> list[tuple[np.ndarray, Rays]]:
+        """The users among `terminals`, then the probes: where they stand in that list, and their rays."""
+        numbers, groups = np.asarray(terminals), []
+        for first, rays in ((0, self.user_rays(frame)), (self._world.users, self._probes)):
+            rows = np.flatnonzero((numbers >= first) & (numbers < first + len(rays.delay)))
+            if rows.size and len(antennas):
+                own = numbers[rows] - first
+                signature, delay, doppler = rays.signature[own][..., antennas], rays.delay[own], rays.doppler[own]
+                if not delay.any() and not doppler.any():  # Paths that neither lag nor turn act as one.
+                    signature, delay, doppler = signature.sum(axis=1, keepdims=True), delay[:, :1], doppler[:, :1]
+                groups.append((rows, Rays(signature.astype(np.complex64), delay, doppler)))
+        return groups
+
+    def _along(self, rays: Rays, samples: np.ndarray, time: float) -> np.ndarray:
+        rate = self._world.sample_rate
+        samples = delayed(samples, rays.delay * rate)
+        if not rays.doppler.any():
+            return samples
+        return samples * phasor(rays.doppler[..., None] * (time + np.arange(samples.shape[-1]) / rate))

@@ -1,0 +1,1 @@
+"""Emulated boards: a loopback iiod server whose boards are joined through the simulated air."""

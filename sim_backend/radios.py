@@ -1,0 +1,117 @@
+"""Simulated radios: the array and the terminals, joined through the air."""
+
+import numpy as np
+
+from drivers.radio import Burst, Capture, RadioError, RadioInfo
+from sim_backend.air import Air, delayed, phasor
+from sim_backend.chains import Chains, convert
+from sim_backend.channel import complex_normal
+from sim_backend.settings import World
+
+ARRAY, TERMINALS = "array", "terminals"
+
+
+class _Medium:
+    """All that lies between one radio's DACs and the other's ADCs."""
+
+    def __init__(self, world: World) -> None:
+        self.world = world
+        self.on_air: dict[str, Burst] = {}
+        self._air = Air(world)
+        self._transmitters, self._receivers = Chains(world, "transmit"), Chains(world, "receive")
+        timing, ppm = world.rng("oscillators").uniform(-1, 1, (world.terminals, 2)).T
+        self._clock_offset = world.settings.timing_offset * timing
+        self._frequency_offset = world.settings.frequency_offset_ppm * ppm * 1e-6 * world.carrier / world.sample_rate
+
+    def heard_by(self, name: str, burst: Burst) -> np.ndarray:
+        """(receivers, capture) at one radio's ADCs."""
+        sent = self.on_air.get(TERMINALS if name == ARRAY else ARRAY)
+        if sent is None or sent.transmit is None or (sent.frame, sent.index) != (burst.frame, burst.index):
+            samples, chains = np.zeros((0, burst.capture), np.complex64), ()
+        else:
+            samples, chains = convert(sent.transmit, self.world.settings.converter_bits)[0], sent.chains
+            if burst.capture > sent.length:
+                again = samples if sent.repeat else np.zeros_like(samples)
+                samples = np.concatenate([samples, again], axis=1)
+        return (self._uplink if name == ARRAY else self._downlink)(samples, list(chains), burst)
+
+    def _uplink(self, samples: np.ndarray, terminals: list[int], burst: Burst) -> np.ndarray:
+        world, time = self.world, self.world.time(burst.frame, burst.index)
+        offset, oscillator = self._clocks(burst, terminals)
+        at_antennas = self._air.uplink(
+            delayed(samples, -offset) * oscillator, terminals, world.receive, burst.frame, time
+        )
+        return self._receivers.receive(self._amplified(at_antennas, world.users, burst, ARRAY), world.receive, time)
+
+    def _downlink(self, samples: np.ndarray, antennas: list[int], burst: Burst) -> np.ndarray:
+        world, time = self.world, self.world.time(burst.frame, burst.index)
+        terminals = list(range(world.terminals))
+        offset, oscillator = self._clocks(burst, terminals)
+        radiated = self._transmitters.transmit(samples, antennas, time)
+        at_terminals = delayed(self._air.downlink(radiated, antennas, terminals, burst.frame, time), offset)
+        return self._amplified(
+            at_terminals * oscillator.conj(), world.geometry.antennas + world.users, burst, TERMINALS
+        )
+
+    def _clocks(self, burst: Burst, terminals: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """How many samples early each terminal's buffer starts, and its (terminals, capture) oscillator."""
+        settings, rng = self.world.settings, self.world.rng("clocks", burst.frame, burst.index)
+        start, phase = rng.random((2, len(terminals)))
+        offset = start * burst.length if settings.free_running else self._clock_offset[terminals]
+        cycles = phase[:, None] + np.outer(self._frequency_offset[terminals], np.arange(burst.capture))
+        if settings.phase_noise:
+            step = np.sqrt(settings.phase_noise / self.world.sample_rate / (2 * np.pi))
+            cycles += step * rng.standard_normal(cycles.shape).cumsum(axis=1)
+        return offset, phasor(cycles)
+
+    def _amplified(self, samples: np.ndarray, typical_power: float, burst: Burst, name: str) -> np.ndarray:
+        """Add noise, then a fixed gain that suits a signal of `typical_power` times one user's."""
+        world = self.world
+        noise_var = world.amplitude**2 / 10 ** (world.settings.snr_db / 10)
+        noise = complex_normal(world.rng(name, burst.frame, burst.index), samples.shape)
+        gain = 10 ** (world.settings.rx_level_db / 20) / (typical_power * world.amplitude**2 + noise_var) ** 0.5
+        return (samples + noise_var**0.5 * noise) * gain
+
+
+class SimulatedRadio:
+    """The array, with M transmit and N receive chains, or the terminals, with one chain of each kind apiece."""
+
+    def __init__(self, medium: _Medium, name: str, transmitters: int, receivers: int) -> None:
+        self.info = RadioInfo(name, f"sim-{medium.world.seed}", transmitters, receivers, tuning="sim")
+        self._medium = medium
+        self._armed: Burst | None = None
+
+    def arm(self, burst: Burst) -> None:
+        """Hold the burst until the trigger."""
+        self.close()
+        burst.check(self.info)
+        self._armed = burst
+
+    def trigger(self) -> None:
+        """Put the armed burst on the air."""
+        if self._armed is not None:
+            self._medium.on_air[self.info.name] = self._armed
+
+    def collect(self) -> Capture:
+        """Return what arrived from the other radio, and stop sending."""
+        burst, world = self._medium.on_air.get(self.info.name), self._medium.world
+        self.close()
+        if burst is None:
+            raise RadioError(f"radio {self.info.name} has no burst to collect; arm and trigger it first")
+        nothing = np.zeros((self.info.receivers, 0), np.complex64)
+        heard = self._medium.heard_by(self.info.name, burst) if burst.capture else nothing
+        return Capture(*convert(heard, world.settings.converter_bits), world.time(burst.frame, burst.index))
+
+    def close(self) -> None:
+        """Stop sending."""
+        self._armed = None
+        self._medium.on_air.pop(self.info.name, None)
+
+
+def simulated_radios(world: World) -> dict[str, SimulatedRadio]:
+    """Both radios of a world, by name. They share one air, so they live in one process."""
+    medium = _Medium(world)
+    return {
+        ARRAY: SimulatedRadio(medium, ARRAY, world.geometry.antennas, len(world.receive)),
+        TERMINALS: SimulatedRadio(medium, TERMINALS, world.terminals, world.terminals),
+    }

@@ -1,0 +1,26 @@
+"""The simulator's truth, for scoring only. It is worked out from the seed and never travels with the samples."""
+
+import numpy as np
+
+from sim_backend.air import Air
+from sim_backend.chains import Chains
+from sim_backend.settings import World
+
+
+class Truth:
+    """What the simulated radios of a world did, at (F,) `frequencies` in Hz from the carrier."""
+
+    def __init__(self, world: World, frequencies: np.ndarray) -> None:
+        self._world, self._frequencies = world, frequencies
+        self._air = Air(world)
+        self._transmitters, self._receivers = Chains(world, "transmit"), Chains(world, "receive")
+
+    def downlink(self, frame: int, time: float) -> np.ndarray:
+        """(users, F, M) channel from the DACs to the users, at a time in seconds within a frame."""
+        air = self._air.user_rays(frame).response(self._frequencies, time)
+        return air * self._transmitters.response(self._frequencies, time)
+
+    def chains(self, time: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        """(F, M) transmit and (F, N) receive chain responses, as perfect cabled measurements would give them."""
+        receive = self._receivers.response(self._frequencies, time)[:, self._world.receive]
+        return self._transmitters.response(self._frequencies, time), receive

@@ -1,0 +1,163 @@
+"""The whole config, and the checks that span its tables."""
+
+from functools import lru_cache
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from drivers.schema import Section
+from drivers.settings import BoardSettings, RadioSettings
+from dsp.geometry import ArrayGeometry
+from dsp.ofdm import Ofdm
+from sim_backend.emulator.settings import EmulatorSettings
+from sim_backend.settings import SimSettings
+from testbed.config.boards import check_boards
+from testbed.config.control import ControlSettings
+from testbed.config.sections import (
+    ArraySettings,
+    CalibrationSettings,
+    DataSettings,
+    FrameSettings,
+    PayloadSettings,
+    ProcessingSettings,
+    Requirements,
+    UserSettings,
+)
+from testbed.schedule import fault
+
+MAX_FRAME_SAMPLES = 2**27
+MAX_CHANNEL_ENTRIES = 2**25
+_SIMULATED_CARRIER = 3.5e9
+
+
+class Config(Section):
+    """An experiment. The defaults are the paper's system on simulated radios."""
+
+    seed: int = Field(0, ge=0, lt=2**63)
+    """The same seed gives the same simulated run, random selection and payload."""
+    array: ArraySettings = ArraySettings()
+    users: UserSettings = UserSettings()
+    frame: FrameSettings = FrameSettings()
+    uplink: DataSettings = DataSettings()
+    downlink: DataSettings = DataSettings()
+    processing: ProcessingSettings = ProcessingSettings()
+    calibration: CalibrationSettings = CalibrationSettings()
+    payload: PayloadSettings = PayloadSettings()
+    require: Requirements = Requirements()
+    radio: RadioSettings = RadioSettings()
+    control: ControlSettings = ControlSettings()
+    sim: SimSettings = SimSettings()
+    emulator: EmulatorSettings = EmulatorSettings()
+    boards: tuple[BoardSettings, ...] = ()
+
+    @property
+    def simulated(self) -> bool:
+        """Whether the radios are simulated ones, which have a truth, and not boards."""
+        return self.radio.backend == "sim"
+
+    @property
+    def carrier(self) -> float:
+        """In Hz."""
+        return self.radio.carrier or _SIMULATED_CARRIER
+
+    @property
+    def ofdm(self) -> Ofdm:
+        """The numerology."""
+        return Ofdm(self.frame.fft_size, self.frame.prefix, self.frame.used)
+
+    @property
+    def amplitude(self) -> float:
+        """Of one subcarrier of one user's signal, at a full scale of 1."""
+        return 10 ** (-self.radio.backoff_db / 20) * (self.frame.fft_size / self.frame.used) ** 0.5
+
+    @property
+    def receive(self) -> tuple[int, ...]:
+        """The N receiving antennas, ascending."""
+        array = self.array
+        if isinstance(array.selection, tuple):
+            return array.selection
+        return _selected(array.geometry, array.receivers, array.selection, self.seed, array.group)
+
+    @property
+    def probes(self) -> int:
+        """How many calibration probes there are."""
+        if self.simulated:
+            return 0 if self.calibration.method == "none" else self.calibration.positions
+        return sum(len(board.wired("probe")) for board in self.boards)
+
+    @property
+    def free_running(self) -> bool:
+        """Whether any terminal starts its buffers at a time of its own."""
+        return self.sim.free_running if self.simulated else any(board.trigger == "none" for board in self.boards)
+
+    @model_validator(mode="after")
+    def _workable(self) -> Self:
+        self._check_sizes()
+        self._check_users()
+        if not self.simulated:
+            check_boards(self.radio, self.boards, self.array.antennas, self.users.count)
+        self._check_schedule()
+        if self.calibration.method == "probe" and not self.probes:
+            raise ValueError('calibration.method = "probe" needs a board with a chain wired as "probe 0"')
+        return self
+
+    def _check_sizes(self) -> None:
+        frame, antennas, users = self.frame, self.array.antennas, self.users.count
+        symbols = {"P": users, "U": frame.data_symbols, "D": frame.data_symbols + 2, "C": antennas // frame.widest_comb}
+        letters = frame.schedule + ("C" if self.calibration.method != "none" else "")
+        length = sum(symbols.get(letter, 4) for letter in letters) * (frame.fft_size + frame.prefix)
+        length += (users + 2) * 4 * frame.timing_margin * max(1, frame.schedule.count("B"))
+        rows = max(antennas, users * self.sim.channel.paths if self.simulated else 0)
+        if rows * length > MAX_FRAME_SAMPLES:
+            raise ValueError(
+                f"a frame would hold {rows * length:,} samples; the limit is {MAX_FRAME_SAMPLES:,}. "
+                "Lower array.antennas, frame.fft_size or frame.data_symbols, or shorten frame.schedule."
+            )
+        entries = (users + self.probes) * frame.used * antennas
+        if entries > MAX_CHANNEL_ENTRIES:
+            raise ValueError(
+                f"users x subcarriers x antennas is {entries:,}; the limit is {MAX_CHANNEL_ENTRIES:,}. Lower one."
+            )
+
+    def _check_users(self) -> None:
+        receivers, users = self.array.receivers, self.users
+        if users.streams("uplink") > receivers:
+            raise ValueError(
+                f"K = {users.streams('uplink')} users are more than N = {receivers} receivers can separate. Lower "
+                f"users.count, raise array.receivers, or let them take turns with users.at_once = {receivers}."
+            )
+        transmitters = receivers if "none" in self.processing.transfer else self.array.antennas
+        if users.streams("downlink") > transmitters:
+            raise ValueError(
+                f"{users.streams('downlink')} downlink users are more than the {transmitters} antennas that transmit. "
+                "Shorten users.downlink, or set users.at_once."
+            )
+        angles = self.sim.channel.user_angles_deg
+        if angles is not None and len(angles) < users.count and self.radio.backend != "boards":
+            raise ValueError(f"sim.channel.user_angles_deg lists {len(angles)} of {users.count} users; give one each")
+
+    def _check_schedule(self) -> None:
+        schedule = self.frame.schedule
+        try:
+            for method in self.processing.transfer if "D" in schedule else ():
+                needed = "C" if method == "feedback" else "P"
+                if needed not in schedule[: schedule.index("D")]:
+                    problem = (
+                        f"D comes before any {needed}, which `{method}` precodes from. Put a {needed} ahead of it."
+                    )
+                    raise fault(schedule, schedule.index("D"), problem)
+            if "U" in schedule and self.free_running and self.users.streams("uplink") > 1:
+                problem = (
+                    "free-running users cannot send uplink data together, as their symbols do not line up. "
+                    "Drop the U, name one user in users.uplink, or wire them to the shared trigger."
+                )
+                raise fault(schedule, schedule.index("U"), problem)
+        except ValueError as error:
+            raise ValueError(f"frame.schedule: {error}") from None
+
+
+@lru_cache(maxsize=64)
+def _selected(geometry: ArrayGeometry, receivers: int, method: str, seed: int, group: int) -> tuple[int, ...]:
+    from dsp.selection import select_receivers  # Slow to import, and most commands never ask.
+
+    return tuple(select_receivers(geometry, receivers, method, seed=seed, group=group).tolist())

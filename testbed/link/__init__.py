@@ -1,0 +1,1 @@
+"""One frame of the link, from the beacon to the downlink."""
