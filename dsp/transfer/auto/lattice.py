@@ -1,0 +1,124 @@
+"""The places at which a channel is measured and wanted: antennas on a grid, or subcarriers on a line.
+
+Receivers that all lie on a coarser lattice, as a comb does, cannot tell a wave from its aliases. So places are counted
+in steps of that lattice, where every frequency in [-0.5, 0.5) is distinct.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from dsp.geometry import ArrayGeometry
+
+
+class Axis(NamedTuple):
+    """What the kernels need of a lattice with K dimensions: 1 for a line, 2 for a plane, 0 for a single place.
+
+    The search spectrum is a Fourier transform in two steps: `fine` within each fold, then `coarse` across the folds.
+    """
+
+    seen: np.ndarray  # (K, n) places, from their centroid
+    wanted: np.ndarray  # (K, m)
+    grid: np.ndarray  # (K, G1 * G2) frequencies of the spectrum, in cycles per step
+    width: int  # of the grid's last dimension
+    fold: np.ndarray  # (n,)
+    fine: np.ndarray  # (n, 2, G2) real and imaginary parts
+    coarse: np.ndarray  # (G1, folds)
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Measured and wanted places, in steps of the coarsest lattice through the measured ones."""
+
+    steps: np.ndarray  # (K, dimensions): each step in antennas or subcarriers
+    first: np.ndarray  # (dimensions,) the first measured place, in antennas or subcarriers
+    seen: np.ndarray  # (n, K) whole steps from the corner of the measured places
+    wanted: np.ndarray  # (m, K), of the reached places only
+    reached: np.ndarray  # for every place asked for, whether the measurements say anything about it
+    axis: Axis
+
+    def frequency(self, per_step: np.ndarray) -> np.ndarray:
+        """(..., K) cycles per step as (..., dimensions) cycles per antenna or subcarrier."""
+        return per_step @ _inverse(self.steps).T
+
+
+def antenna_lattice(receive: np.ndarray, geometry: ArrayGeometry) -> Lattice:
+    """The lattice of the receivers, with (column, row) as its dimensions. Antennas off it are not reached."""
+    return _antenna_lattice(tuple(receive.tolist()), geometry.columns, geometry.rows)
+
+
+@lru_cache(maxsize=16)
+def _antenna_lattice(receive: tuple[int, ...], columns: int, rows: int) -> Lattice:
+    row, column = np.divmod(np.arange(columns * rows), columns)
+    places = np.stack([column, row], axis=-1)
+    seen = places[list(receive)]
+    steps = _plane_steps((seen - seen[0]).tolist())
+    whole = np.rint((places - seen[0]) @ _inverse(steps)).astype(int)
+    reached = (whole @ steps == places - seen[0]).all(axis=-1)
+    return _lattice(steps, seen, whole[list(receive)], whole[reached], reached, 4 if len(steps) == 1 else 3)
+
+
+@lru_cache(maxsize=128)
+def subcarrier_lattice(seen: tuple[int, ...], wanted: tuple[int, ...]) -> Lattice:
+    """The lattice of the pilots. Subcarriers between its points are reached too, as delays are taken to be short."""
+    step = math.gcd(*(index - seen[0] for index in seen))
+    steps = np.array([[step]] if step else [], int).reshape(-1, 1)
+    pilots, asked = np.array(seen)[:, None], np.array(wanted)[:, None]
+    return _lattice(
+        steps, pilots, (pilots - seen[0]) // steps.T, (asked - seen[0]) / steps.T, np.ones(len(wanted), bool), 2
+    )
+
+
+def _inverse(steps: np.ndarray) -> np.ndarray:
+    """The pseudo-inverse, which for one step or none needs no solver."""
+    return np.linalg.inv(steps) if len(steps) == 2 else steps.T / np.sum(steps**2, axis=1)
+
+
+def _plane_steps(offsets: list[list[int]]) -> np.ndarray:
+    """(K, 2) basis of the whole-number combinations of (n, 2) offsets, by Euclid's algorithm on their rows."""
+    along, shear, up = 0, 0, 0
+    for column, row in offsets:
+        while row:
+            times = up // row
+            shear, up, column, row = column, row, shear - times * column, up - times * row
+        along = math.gcd(along, column)
+    if up < 0:
+        shear, up = -shear, -up
+    steps = [(along, 0), (shear % along if along else shear, up)]
+    return np.array([step for step in steps if any(step)], int).reshape(-1, 2)
+
+
+def _lattice(
+    steps: np.ndarray, places: np.ndarray, seen: np.ndarray, wanted: np.ndarray, reached: np.ndarray, oversampling: int
+) -> Lattice:
+    corner = seen.min(axis=0)
+    seen, wanted = seen - corner, wanted - corner
+    return Lattice(steps, places[0], seen, wanted, reached, _axis(seen, wanted, oversampling))
+
+
+def _axis(seen: np.ndarray, wanted: np.ndarray, oversampling: int) -> Axis:
+    sizes = oversampling * (seen.max(axis=0) + 1)
+    if len(sizes) == 2:
+        coarse_size, fine_size = sizes
+        fold, fine_turns = seen[:, 0], seen[:, 1] / fine_size
+    else:
+        coarse_size = max(1, math.isqrt(len(seen)))
+        fine_size = 8 * math.ceil(sizes[0] / coarse_size / 8) if len(sizes) else 1
+        sizes = np.full(len(sizes), coarse_size * fine_size)
+        fold, fine_turns = seen.sum(axis=1) % coarse_size, seen.sum(axis=1) / (coarse_size * fine_size)
+    grid = np.indices(sizes).reshape(len(sizes), coarse_size * fine_size) / sizes[:, None]
+    fine = (2 * np.pi * (np.outer(fine_turns, np.arange(fine_size)) % 1)).astype(np.float32)
+    coarse = np.exp(2j * np.pi / coarse_size * np.outer(np.arange(coarse_size), np.arange(fold.max() + 1)))
+    centroid = seen.mean(axis=0)
+    return Axis(
+        np.ascontiguousarray((seen - centroid).T),
+        np.ascontiguousarray((wanted - centroid).T),
+        (grid + 0.5) % 1 - 0.5,
+        int(sizes[-1]) if len(sizes) else 1,
+        np.ascontiguousarray(fold),
+        np.stack([np.cos(fine), np.sin(fine)], axis=1),
+        coarse.astype(np.complex64),
+    )

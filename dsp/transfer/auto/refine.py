@@ -1,0 +1,193 @@
+"""Joint least-squares fit of every path's gain, angle and delay.
+
+A set of P paths is a (P, 2 + K) array: the real and imaginary gain, then K frequencies, the array's before the band's.
+A path adds `gain * over_band[s] * over_array[n]` to entry (s, n), and each factor is a wave.
+"""
+
+import numpy as np
+
+from dsp.compiled import kernel
+
+_MOST_STEPS = 16
+
+
+@kernel(inline="always")
+def _phasor(turns: float) -> complex:
+    """`exp(2j pi turns)` to 1e-13, as a polynomial that the compiler can vectorise."""
+    x = (turns - np.floor(turns + 0.5)) * (np.pi / 4)
+    q = x * x
+    cos = 1 - q / 2 * (1 - q / 12 * (1 - q / 30 * (1 - q / 56 * (1 - q / 90))))
+    sin = x * (1 - q / 6 * (1 - q / 20 * (1 - q / 42 * (1 - q / 72 * (1 - q / 110)))))
+    cos, sin = cos * cos - sin * sin, 2 * cos * sin
+    cos, sin = cos * cos - sin * sin, 2 * cos * sin
+    return complex(cos * cos - sin * sin, 2 * cos * sin)
+
+
+@kernel
+def waves(paths: np.ndarray, first: int, places: np.ndarray) -> np.ndarray:
+    """((1 + K) P, n): the P waves over (K, n) places, then the same times each coordinate in turn.
+
+    The K frequencies are in the columns of `paths` from `first` on.
+    """
+    count, (dimensions, size) = len(paths), places.shape
+    result = np.empty(((1 + dimensions) * count, size), np.complex128)
+    turns = np.empty(size)
+    for p in range(count):
+        for n in range(size):
+            turns[n] = 0
+        for k in range(dimensions):
+            frequency = paths[p, first + k]
+            for n in range(size):
+                turns[n] -= frequency * places[k, n]
+        for n in range(size):
+            result[p, n] = _phasor(turns[n])
+        for k in range(dimensions):
+            for n in range(size):
+                result[(1 + k) * count + p, n] = complex(
+                    result[p, n].real * places[k, n], result[p, n].imag * places[k, n]
+                )
+    return result
+
+
+@kernel
+def add_paths(
+    total: np.ndarray, weight: float, paths: np.ndarray, over_array: np.ndarray, over_band: np.ndarray
+) -> None:
+    """Add `weight` times the paths' sum to a (S, n) total."""
+    for s in range(total.shape[0]):
+        for p in range(len(paths)):
+            gain = weight * complex(paths[p, 0], paths[p, 1]) * over_band[p, s]
+            for n in range(total.shape[1]):
+                total[s, n] += gain * over_array[p, n]
+
+
+@kernel
+def energy(values: np.ndarray) -> float:
+    """The sum of squared magnitudes of a matrix."""
+    total = 0.0
+    for s in range(values.shape[0]):
+        for n in range(values.shape[1]):
+            total += values[s, n].real ** 2 + values[s, n].imag ** 2
+    return total
+
+
+@kernel
+def products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """`conj(left) @ right.T`."""
+    result = np.empty((len(left), len(right)), np.complex128)
+    for i in range(len(left)):
+        for j in range(len(right)):
+            re = im = 0.0
+            for n in range(left.shape[1]):
+                a, b = left[i, n], right[j, n]
+                re += a.real * b.real + a.imag * b.imag
+                im += a.real * b.imag - a.imag * b.real
+            result[i, j] = complex(re, im)
+    return result
+
+
+@kernel
+def _slopes(paths: np.ndarray, angles: int) -> tuple[np.ndarray, np.ndarray]:
+    """The derivative by each unknown is a factor times one row of each `waves`: those factors, and the (2,) rows."""
+    count, columns = paths.shape
+    factor, rows = np.empty(paths.size, np.complex128), np.empty((paths.size, 2), np.int64)
+    for p in range(count):
+        for c in range(columns):
+            i = p * columns + c
+            factor[i] = 1 + 0j if c == 0 else 1j if c == 1 else -2j * np.pi * complex(paths[p, 0], paths[p, 1])
+            rows[i, 0] = p + count * (c - 1) if 2 <= c < 2 + angles else p
+            rows[i, 1] = p + count if c >= 2 + angles else p
+    return factor, rows
+
+
+@kernel
+def curvature(paths: np.ndarray, over_array: np.ndarray, over_band: np.ndarray) -> np.ndarray:
+    """`Re(J^H J)` for the Jacobian J of the paths' sum. Both factors are small, so J itself is never formed."""
+    factor, rows = _slopes(paths, len(over_array) // len(paths) - 1)
+    array, band = products(over_array, over_array), products(over_band, over_band)
+    result = np.empty((paths.size, paths.size))
+    for i in range(paths.size):
+        for j in range(i + 1):
+            overlap = array[rows[i, 0], rows[j, 0]] * band[rows[i, 1], rows[j, 1]]
+            result[i, j] = result[j, i] = (factor[i].conjugate() * factor[j] * overlap).real
+    return result
+
+
+@kernel
+def _descent(paths: np.ndarray, over_array: np.ndarray, over_band: np.ndarray, residual: np.ndarray) -> np.ndarray:
+    """`Re(J^H residual)`."""
+    factor, rows = _slopes(paths, len(over_array) // len(paths) - 1)
+    matched = products(over_band, products(over_array, residual))
+    result = np.empty(paths.size)
+    for i in range(paths.size):
+        result[i] = (factor[i].conjugate() * matched[rows[i, 1], rows[i, 0]]).real
+    return result
+
+
+@kernel
+def factorise(matrix: np.ndarray) -> None:
+    """Overwrite the lower triangle of a positive matrix with its Cholesky factor, which rounding cannot break."""
+    for i in range(len(matrix)):
+        for j in range(i + 1):
+            rest = matrix[i, j]
+            for k in range(j):
+                rest -= matrix[i, k] * matrix[j, k]
+            matrix[i, j] = rest / matrix[j, j] if j < i else np.sqrt(max(rest, 1e-14 * matrix[i, i]))
+
+
+@kernel
+def solve(factor: np.ndarray, values: np.ndarray) -> None:
+    """Overwrite `values` with the solution, given the matrix's Cholesky factor."""
+    for i in range(len(values)):
+        rest = values[i]
+        for k in range(i):
+            rest -= factor[i, k] * values[k]
+        values[i] = rest / factor[i, i]
+    for i in range(len(values) - 1, -1, -1):
+        solved = values[i] = values[i] / factor[i, i]
+        for k in range(i):
+            values[k] -= factor[i, k] * solved
+
+
+@kernel
+def refine(
+    data: np.ndarray, start: np.ndarray, array: np.ndarray, band: np.ndarray, noise: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Levenberg-Marquardt from `start` on (S, N) data of unit power, measured at the places `array` and `band`.
+
+    Returns the paths, their residual, their waves over the band and their curvature.
+    """
+    paths, trial, residual, over_band = start, start, data, data
+    columns, matrix, descent = start.shape[1], np.empty((0, 0)), np.empty(0)
+    misfit, ridge, damping, tolerance = np.inf, 0.0, 1e-4, 0.0
+    for _ in range(_MOST_STEPS):
+        trial_array, trial_band = waves(trial, 2, array), waves(trial, 2 + len(array), band)
+        trial_residual = data.copy()
+        add_paths(trial_residual, -1.0, trial, trial_array, trial_band)
+        left, gains = energy(trial_residual), 0.0
+        for p in range(len(trial)):
+            gains += trial[p, 0] ** 2 + trial[p, 1] ** 2
+        if left + ridge * gains < misfit:
+            paths, residual, over_band = trial, trial_residual, trial_band
+            # The ridge is a prior of unit power on each gain. It stops two close paths from growing huge and opposed.
+            ridge = left / data.size
+            misfit, damping = left + ridge * gains, damping / 8
+            tolerance = 0.04 * (ridge + max(left - 2 * noise * data.size, 0.0) / data.shape[1])
+            matrix = curvature(paths, trial_array, over_band)
+            descent = _descent(paths, trial_array, over_band, residual)
+        else:
+            damping = max(8 * damping, 0.05)
+        factor, step = matrix.copy(), descent.copy()
+        for i in range(paths.size):
+            factor[i, i] += damping * matrix[i, i] + ridge + 1e-30
+            step[i] -= ridge * paths[i // columns, i % columns] if i % columns < 2 else 0.0
+        factorise(factor)
+        solve(factor, step)
+        trial, promise = paths.copy(), 0.0
+        for i in range(paths.size):
+            trial[i // columns, i % columns] += step[i]
+            promise += step[i] ** 2 * ridge + step[i] * descent[i]
+            promise -= step[i] * ridge * paths[i // columns, i % columns] if i % columns < 2 else 0.0
+        if not promise > tolerance + 1e-3 * noise:
+            break
+    return paths, residual, over_band, matrix

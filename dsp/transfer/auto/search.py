@@ -1,0 +1,145 @@
+"""The search for sets of paths that explain the data, and their average by evidence."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dsp.compiled import kernel
+from dsp.transfer.auto.evidence import Observation, evidence
+from dsp.transfer.auto.lattice import Axis
+from dsp.transfer.auto.refine import add_paths, curvature, energy, refine, solve, waves
+from dsp.transfer.auto.scan import peaks
+
+_NEGLIGIBLE = 5.0  # A set whose cost is this far above the best has under 1% of its weight.
+_WIDE_LEVELS = 6  # Beyond this many paths only the best set grows.
+
+
+class Candidate(NamedTuple):
+    """A refined set of paths."""
+
+    cost: float
+    noise: float
+    stray: float
+    paths: np.ndarray
+    residual: np.ndarray
+    factor: np.ndarray
+
+
+@kernel
+def _consider(pool: list, seen: Observation, start: np.ndarray, array: np.ndarray, band: np.ndarray) -> None:
+    """Refine `start` and put it in the pool, which is kept in order of cost and free of repeats."""
+    paths, residual, over_band, matrix = refine(seen.data, start, array, band, seen.noise)
+    cost, noise, stray = evidence(seen, paths, residual, over_band, matrix)
+    place = len(pool)
+    for index in range(len(pool)):
+        other = pool[index]
+        if len(other.paths) == len(paths) and abs(other.cost - cost) < 1:
+            apart, theirs = 0.0, other.residual
+            for s in range(residual.shape[0]):
+                for n in range(residual.shape[1]):
+                    gap = residual[s, n] - theirs[s, n]
+                    apart += gap.real**2 + gap.imag**2
+            if apart < noise + stray * len(residual):
+                return
+    pool.append(Candidate(cost, noise, stray, paths, residual, matrix))
+    while place and not pool[place - 1].cost <= cost and cost == cost:
+        pool[place], pool[place - 1] = pool[place - 1], pool[place]
+        place -= 1
+
+
+@kernel
+def _with_path(paths: np.ndarray, residual: np.ndarray, frequency: np.ndarray, array: Axis, band: Axis) -> np.ndarray:
+    """`paths` and one more, with the gain that best fits their residual."""
+    count, columns = paths.shape
+    grown = np.empty((count + 1, columns))
+    for c in range(columns):
+        for p in range(count):
+            grown[p, c] = paths[p, c]
+        grown[count, c] = frequency[c - 2] if c >= 2 else 0.0
+    over_array, over_band = waves(grown[count:], 2, array.seen), waves(grown[count:], 2 + len(array.seen), band.seen)
+    gain = 0j
+    for s in range(residual.shape[0]):
+        for n in range(residual.shape[1]):
+            gain += (over_band[0, s] * over_array[0, n]).conjugate() * residual[s, n]
+    grown[count, 0], grown[count, 1] = gain.real / residual.size, gain.imag / residual.size
+    return grown
+
+
+@kernel
+def _without_weakest(paths: np.ndarray) -> tuple[np.ndarray, int]:
+    """`paths` less the weakest, and which that was."""
+    weakest = 0
+    for p in range(len(paths)):
+        if paths[p, 0] ** 2 + paths[p, 1] ** 2 < paths[weakest, 0] ** 2 + paths[weakest, 1] ** 2:
+            weakest = p
+    rest = np.empty((len(paths) - 1, paths.shape[1]))
+    for p in range(len(rest)):
+        for c in range(paths.shape[1]):
+            rest[p, c] = paths[p + (p >= weakest), c]
+    return rest, weakest
+
+
+@kernel
+def search(pool: list, seen: Observation, array: Axis, band: Axis, start: np.ndarray, most: int, width: int) -> None:
+    """Put sets of up to `most` paths in the pool: a beam search that adds one path at a time to `start`.
+
+    The best `width` sets of each size grow, each by its highest peaks. A wrong early peak either loses to a rival, or
+    fades once the true paths are in and is then dropped.
+    """
+    if len(start):
+        _consider(pool, seen, start, array.seen, band.seen)
+    for size in range(len(start), most):
+        best = pool[0]
+        # While more than noise is left, several paths together may pay where none does alone.
+        unexplained = best.stray > 0 or best.noise > 1.5 * seen.noise
+        if size - len(best.paths) > (2 if unexplained else 0):
+            break
+        beam = width if size < _WIDE_LEVELS else 1
+        parents = [candidate for candidate in pool if len(candidate.paths) == size]
+        for rank in range(min(beam, len(parents))):
+            parent = parents[rank]
+            frequency, height = peaks(parent.residual, array, band, max(beam // (rank + 1), 1))
+            for peak in range(len(height)):
+                if height[peak] > 0 or (size == 0 and peak == 0):
+                    grown = _with_path(parent.paths, parent.residual, frequency[peak], array, band)
+                    _consider(pool, seen, grown, array.seen, band.seen)
+    for _ in range(most):
+        best = pool[0]
+        rest, weakest = _without_weakest(best.paths)
+        if len(rest) == 0 or (weakest == len(rest) and len(start) == 0 and width == 1 and len(rest) < 3):
+            break
+        _consider(pool, seen, rest, array.seen, band.seen)
+        if pool[0].cost == best.cost:
+            break
+
+
+@kernel
+def average(pool: list, array: Axis, band: Axis, channel: np.ndarray) -> tuple[float, float]:
+    """Add the posterior mean to a zero `channel`; return its error energy and the cost of all sets together."""
+    total = spread = 0.0
+    for candidate in pool:
+        if candidate.cost - pool[0].cost < _NEGLIGIBLE:
+            total += np.exp(pool[0].cost - candidate.cost)
+    for candidate in pool:
+        if not candidate.cost - pool[0].cost < _NEGLIGIBLE:
+            break
+        weight, paths = np.exp(pool[0].cost - candidate.cost) / total, candidate.paths
+        columns, places = paths.shape[1], array.wanted
+        over_array, over_band = waves(paths, 2, places), waves(paths, 2 + len(places), band.wanted)
+        matrix, column = curvature(paths, over_array, over_band), np.empty(paths.size)
+        error = 0.0
+        for i in range(paths.size):
+            for j in range(paths.size):
+                column[j] = i == j
+            solve(candidate.factor, column)
+            for j in range(paths.size):
+                error += matrix[i, j] * column[j] / 2
+        # The energy of the paths' sum is a quadratic form in their gains.
+        own = 0.0
+        for i in range(2 * len(paths)):
+            for j in range(2 * len(paths)):
+                p, q = i // 2, j // 2
+                own += paths[p, i % 2] * paths[q, j % 2] * matrix[p * columns + i % 2, q * columns + j % 2]
+        add_paths(channel, weight, paths, over_array, over_band)
+        spread += weight * (own + error)
+    return max(spread - energy(channel), 0.0), pool[0].cost - np.log(total)

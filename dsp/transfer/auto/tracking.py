@@ -1,0 +1,141 @@
+"""Following one user's paths from frame to frame, to predict the channel at the time of the downlink."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dsp.checks import finite_array, receive_indices
+from dsp.geometry import ArrayGeometry, as_geometry
+from dsp.transfer.auto.wideband import transfer_bands
+from dsp.transfer.result import Paths, Transfer
+
+_SAME_PLACE = 0.3  # A path that moves less than this many beam widths and delay bins is the same path.
+_RATE_DRIFT = 0.05  # How much of its rate of rotation a path may change from one frame to the next.
+
+
+@dataclass(frozen=True)
+class _Frame:
+    """What is kept of a frame's P paths."""
+
+    time: float
+    paths: Paths
+    gain: np.ndarray  # at the middle of the receivers and the band, where errors of angle and delay do not turn it
+    doubt: np.ndarray  # variance of the gain's phase, and of its log magnitude
+    rate: np.ndarray  # of rotation, in radians per second, up to one that all share
+    rate_doubt: np.ndarray  # its variance; infinite for a path seen once
+
+
+class Tracker:
+    """Wideband transfer for one user over time.
+
+    Each frame may bring a new common gain, phase and timing offset. What remains is how the paths turn relative to one
+    another, and that alone decides the beam. A channel that is new is transferred as `explain_wideband` would.
+    """
+
+    def __init__(self, receive: ArrayLike, antennas: int | ArrayGeometry) -> None:
+        self._geometry = as_geometry(antennas)
+        self._receive = receive_indices(receive, self._geometry.antennas).copy()
+        self._places = np.stack(np.divmod(np.arange(self._geometry.antennas), self._geometry.columns)[::-1], axis=-1)
+        self._last: _Frame | None = None
+
+    def update(
+        self,
+        uplink: ArrayLike,
+        noise_var: float,
+        time: float,
+        lead: float,
+        *,
+        subcarriers: ArrayLike | None = None,
+        wanted: ArrayLike | None = None,
+    ) -> Transfer:
+        """The channel `lead` seconds after (S, N) estimates taken at `time`, up to a common phase.
+
+        The other arguments are those of `transfer_wideband`. A time no later than the last starts afresh.
+        """
+        uplink = finite_array("uplink", uplink, "subcarriers, receivers")
+        if not np.isfinite([time, lead]).all():
+            raise ValueError(f"time and lead must be finite, in seconds; got {time} and {lead}")
+        last = self._last if self._last and time > self._last.time else None
+        earlier = last.paths if last else None
+        now = transfer_bands(uplink, self._receive, self._geometry, noise_var, subcarriers, wanted, earlier)
+        assert now.paths is not None
+        if not now.paths.count:
+            return now
+        rows = np.arange(len(uplink)) if subcarriers is None else np.asarray(subcarriers, np.int64)
+        pilots = rows[uplink.any(axis=1)]
+        self._last, proven = self._frame(now, time, pilots), False
+        if last:
+            self._last, proven = _follow(last, self._last, *self._pairs(last.paths, now.paths, pilots))
+        if not proven or not lead:
+            return now
+        return self._predict(now, self._last, lead, rows if wanted is None else np.asarray(wanted))
+
+    def _frame(self, now: Transfer, time: float, pilots: np.ndarray) -> _Frame:
+        paths = now.paths
+        assert paths is not None and paths.delay is not None and now.expected_nmse is not None
+        middle = np.rint(self._places[self._receive].mean(axis=0))
+        gain = paths.gain * np.exp(-2j * np.pi * (paths.frequency @ middle + paths.delay * np.rint(pilots.mean())))
+        gain /= abs(gain).max() or 1.0
+        power = abs(gain) ** 2 + 1e-30
+        # The error falls evenly on the paths' four real unknowns each, of which the phase is one.
+        doubt = (now.expected_nmse + 1e-12) * power.sum() / (3 * len(gain) * power)
+        return _Frame(time, paths, gain, doubt, np.zeros(len(gain)), np.full(len(gain), np.inf))
+
+    def _pairs(self, old: Paths, new: Paths, pilots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The indices in `old` and in `new` of the paths that are in both."""
+        assert old.delay is not None and new.delay is not None
+        aperture = np.ptp(self._places[self._receive], axis=0)
+        apart = np.linalg.norm(_wrap(old.frequency[:, None] - new.frequency) * aperture, axis=-1)
+        shift = new.delay - old.delay[:, None]
+        surest = np.argmax(np.outer(abs(old.gain / abs(old.gain[0])), abs(new.gain)) * (apart < _SAME_PLACE))
+        apart = np.hypot(apart, _wrap(shift - shift.flat[surest]) * np.ptp(pilots))
+        return np.nonzero((apart < _SAME_PLACE) & (apart == apart.min(axis=0)) & (apart == apart.min(axis=1)[:, None]))
+
+    def _predict(self, now: Transfer, frame: _Frame, lead: float, wanted: np.ndarray) -> Transfer:
+        paths, known = frame.paths, np.isfinite(frame.rate_doubt)
+        assert paths.delay is not None and now.expected_nmse is not None
+        share = abs(frame.gain) ** 2 / np.sum(abs(frame.gain) ** 2)
+        rate = np.where(known, frame.rate - np.average(frame.rate[known], weights=share[known]), 0)
+        belief = np.maximum(1 - 2 * frame.rate_doubt / (rate**2 + 1e-300), 0)  # A rate within its error counts as none.
+        gain = paths.gain * np.exp(1j * belief * rate * lead)
+        over_band = (gain - paths.gain) * np.exp(-2j * np.pi * np.outer(wanted, paths.delay))
+        change = over_band @ np.exp(-2j * np.pi * paths.frequency @ self._places.T)
+        channel = now.channel + (change * (now.channel != 0)).astype(now.channel.dtype)  # The unknowable stays zero.
+        ageing = share[known] @ np.minimum(frame.rate_doubt[known] * lead**2, 1)
+        return Transfer(channel, replace(paths, gain=gain), np.minimum(now.expected_nmse + ageing, 1))
+
+
+def _wrap(cycles: np.ndarray) -> np.ndarray:
+    return (cycles + 0.5) % 1 - 0.5
+
+
+def _follow(last: _Frame, frame: _Frame, old: np.ndarray, new: np.ndarray) -> tuple[_Frame, bool]:
+    """`frame` with the rates of the paths that it shares with the `last`, and whether they are fit to predict with."""
+    power = abs(frame.gain) ** 2
+    if len(new) < 2 or power[new].sum() < 0.7 * power.sum() or not (last.gain[old].all() and power[new].all()):
+        return frame, False
+    ratio, doubt = frame.gain[new] / last.gain[old], frame.doubt[new] + last.doubt[old]
+    growth = np.log(abs(ratio))
+    growth -= np.average(growth, weights=power[new])
+    if np.average(growth**2 - 9 * doubt, weights=power[new]) > 0.02:  # The same directions, but other paths.
+        return frame, False
+
+    elapsed = frame.time - last.time
+    foreseen, foreseen_doubt = last.rate[old] * elapsed, last.rate_doubt[old] * elapsed**2
+    known = np.isfinite(foreseen_doubt)
+    weights = power[new] * known if known.any() else power[new]
+    turn, surprise = (_relative_phase(ratio * np.exp(-1j * guess), weights) for guess in (0, foreseen))
+    proven = weights @ surprise**2 <= weights @ turn**2  # The last rates did no worse than standing still.
+    foreseen_doubt = foreseen_doubt + (_RATE_DRIFT * foreseen) ** 2
+    trust = np.where(surprise**2 > 9 * (doubt + foreseen_doubt), 1, 1 / (1 + doubt / foreseen_doubt))  # Kalman's gain.
+    rate, rate_doubt = frame.rate.copy(), frame.rate_doubt.copy()
+    rate[new] = (foreseen + trust * surprise if proven else turn) / elapsed
+    rate_doubt[new] = (trust if proven else 1) * doubt / elapsed**2
+    return replace(frame, rate=rate, rate_doubt=rate_doubt), bool(proven)
+
+
+def _relative_phase(ratio: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The phases of `ratio` about their weighted mean."""
+    phase = np.angle(ratio / ratio[weights.argmax()])
+    return phase - np.average(phase, weights=weights)

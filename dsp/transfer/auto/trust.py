@@ -1,0 +1,47 @@
+"""Whether a transfer can be trusted, and if not, the likely reason."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dsp.checks import receive_indices
+from dsp.geometry import ArrayGeometry, as_geometry
+from dsp.transfer.auto.lattice import antenna_lattice
+
+_TRUSTED_NMSE = 0.1
+_FEW_RECEIVERS = 8
+
+
+def distrust(expected_nmse: float, snr: float, receive: ArrayLike, geometry: int | ArrayGeometry) -> str | None:
+    """A sentence on why a transfer cannot be trusted and what to do; None if its expected error is under -10 dB.
+
+    Args:
+        expected_nmse: the linear error that the transfer expects.
+        snr: linear signal power over `noise_var`, for one entry of its input.
+        receive: (N,) the antennas that receive.
+        geometry: M for a half-wavelength line, or an array geometry.
+    """
+    if expected_nmse <= _TRUSTED_NMSE:
+        return None
+    geometry = as_geometry(geometry)
+    cause = _cause(expected_nmse, snr, receive_indices(receive, geometry.antennas), geometry)
+    return f"the transfer expects an error of {10 * np.log10(expected_nmse):.1f} dB: {cause}"
+
+
+def _cause(expected_nmse: float, snr: float, receive: np.ndarray, geometry: ArrayGeometry) -> str:
+    if not antenna_lattice(receive, geometry).reached.all():
+        return "the receivers lie on a regular comb, so several angles look alike; use a random or designed selection"
+    # Three paths have 4.5 complex unknowns, and near the threshold of detection the error is some times their share.
+    noise_share = 15 / (len(receive) * snr) if snr > 0 else np.inf
+    if noise_share > expected_nmse and snr < 10:
+        return "the pilots are too weak; raise the users' power or the receive gain"
+    spans = np.ptp(geometry.positions[receive], axis=0), np.ptp(geometry.positions, axis=0)
+    if (spans[0] < 0.55 * spans[1]).any():
+        return "the receivers cover too little of the array; spread them over all of it"
+    if len(receive) < _FEW_RECEIVERS:
+        return f"{len(receive)} receivers resolve too few paths; add receivers or seek line of sight, and calibrate"
+    if expected_nmse > 0.6 * (1 - len(receive) / geometry.antennas):
+        return (
+            "plane waves do not describe the channel, so the array is uncalibrated, the user is in its near field, "
+            "or the scattering is very rich; calibrate, and check the antenna order"
+        )
+    return f"there are too many paths for {len(receive)} receivers; add receivers, or use more bandwidth"

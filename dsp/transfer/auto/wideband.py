@@ -1,0 +1,157 @@
+"""`auto` across a band: one set of angles and delays for all the subcarriers."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dsp.checks import finite_array, receive_indices, variance
+from dsp.geometry import ArrayGeometry, as_geometry
+from dsp.transfer.auto.band import delay_rows, delay_waves, middle_delay, occupied_delays, strong_shapes
+from dsp.transfer.auto.blend import Account, at_all_antennas, blend, normalise
+from dsp.transfer.auto.dense import CLUSTERED, SHARED_ANGLES, fit_dense
+from dsp.transfer.auto.lattice import Lattice, antenna_lattice, subcarrier_lattice
+from dsp.transfer.auto.sparse import fit_sparse
+from dsp.transfer.result import Paths, Transfer
+
+_LARGEST_INDEX = 1 << 15
+
+
+def transfer_wideband(
+    uplink: ArrayLike,
+    receive: ArrayLike,
+    antennas: int | ArrayGeometry,
+    noise_var: ArrayLike,
+    *,
+    subcarriers: ArrayLike | None = None,
+    wanted: ArrayLike | None = None,
+) -> np.ndarray:
+    """Infer the channel at all M antennas across a band, from angles and delays that its subcarriers share.
+
+    Args:
+        uplink: (..., S, N) channel estimates, at any scale and timing offset. A row of zeros is an unused subcarrier.
+        receive: (N,) the antenna of each entry, counted from 0, in any order.
+        antennas: M for a half-wavelength line, or an array geometry.
+        noise_var: the error variance of one entry of `uplink`; one number, or any shape that broadcasts to (...).
+        subcarriers: (S,) the signed index of each row; by default 0 to S - 1. They may form a comb, and have gaps.
+        wanted: the indices at which to return the channel; by default the rows, of which unused ones stay zero.
+
+    Returns:
+        (..., wanted, M) channel: complex64 for single-precision input, and otherwise complex128.
+    """
+    return explain_wideband(uplink, receive, antennas, noise_var, subcarriers=subcarriers, wanted=wanted).channel
+
+
+def explain_wideband(
+    uplink: ArrayLike,
+    receive: ArrayLike,
+    antennas: int | ArrayGeometry,
+    noise_var: ArrayLike,
+    *,
+    subcarriers: ArrayLike | None = None,
+    wanted: ArrayLike | None = None,
+) -> Transfer:
+    """`transfer_wideband`, with the (..., P) paths that were found and the (...) error to expect.
+
+    A path's gain is at subcarrier 0, and subcarrier k turns it by `exp(-2j pi k delay)`.
+    """
+    return transfer_bands(uplink, receive, antennas, noise_var, subcarriers, wanted, None)
+
+
+def transfer_bands(
+    uplink: ArrayLike,
+    receive: ArrayLike,
+    antennas: int | ArrayGeometry,
+    noise_var: ArrayLike,
+    subcarriers: ArrayLike | None,
+    wanted: ArrayLike | None,
+    earlier: Paths | None,
+) -> Transfer:
+    """`explain_wideband`, whose search may start from the (P,) paths of an `earlier` frame."""
+    geometry = as_geometry(antennas)
+    array = antenna_lattice(receive_indices(receive, geometry.antennas), geometry)
+    uplink = finite_array("uplink", uplink, "..., subcarriers, receivers")
+    shape, (rows, receivers) = uplink.shape[:-2], uplink.shape[-2:]
+    if receivers != len(array.seen) or not rows:
+        raise ValueError(
+            f"uplink has shape {uplink.shape}, but its last axes must hold one or more subcarriers, "
+            f"then the {len(array.seen)} antennas that receive lists"
+        )
+    subcarriers = np.arange(rows) if subcarriers is None else _indices("subcarriers", subcarriers)
+    if len(subcarriers) != rows or len(set(subcarriers.tolist())) < rows:
+        raise ValueError(f"subcarriers must give each of the {rows} rows of uplink an index of its own")
+    wanted = None if wanted is None else _indices("wanted", wanted)
+    noise_var = _per_channel(noise_var, shape)
+
+    dtype = np.complex64 if uplink.dtype in (np.complex64, np.float32) else np.complex128
+    channel = np.zeros((*shape, rows if wanted is None else len(wanted), geometry.antennas), dtype)
+    expected_nmse, found = np.ones(shape), {}
+    for index in np.ndindex(shape):
+        used = uplink[index].any(axis=1)
+        if used.any():
+            pilots = subcarriers[used]
+            asked, places = (pilots, used) if wanted is None else (wanted, slice(None))
+            result = _transfer(uplink[index][used].astype(complex), noise_var[index], array, pilots, asked, earlier)
+            channel[index][places], expected_nmse[index], found[index] = result
+    return Transfer(channel, _stack(found, shape), expected_nmse)
+
+
+def _indices(name: str, values: ArrayLike) -> np.ndarray:
+    indices = np.asarray(values)
+    if indices.ndim != 1 or not indices.size or indices.dtype.kind not in "iu":
+        raise ValueError(f"{name} must be a list of one or more whole subcarrier indices")
+    if indices.min() < -_LARGEST_INDEX or indices.max() > _LARGEST_INDEX:
+        raise ValueError(f"{name} holds indices, not frequencies; they must lie within {_LARGEST_INDEX} of zero")
+    return indices.astype(np.int64)
+
+
+def _per_channel(noise_var: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    noise_var = variance("noise_var", noise_var).astype(float)
+    try:
+        return np.broadcast_to(noise_var, shape)
+    except ValueError:
+        raise ValueError(
+            f"noise_var has shape {noise_var.shape}; give one number, or one for each channel, {shape}"
+        ) from None
+
+
+def _stack(found: dict[tuple[int, ...], Paths], shape: tuple[int, ...]) -> Paths:
+    """The (1, P) paths of each channel as one (..., P) set."""
+    places = (*shape, max((paths.gain.size for paths in found.values()), default=0))
+    frequency, gain, delay = np.zeros((*places, 2)), np.zeros(places, complex), np.zeros(places)
+    count = np.zeros(shape, np.int64)
+    for index, paths in found.items():
+        count[index] = used = paths.gain.size
+        frequency[index][:used], gain[index][:used], delay[index][:used] = paths.frequency, paths.gain, paths.delay
+    return Paths(frequency, gain, count, delay)
+
+
+def _transfer(
+    uplink: np.ndarray, noise_var: float, array: Lattice, pilots: np.ndarray, wanted: np.ndarray, earlier: Paths | None
+) -> tuple[np.ndarray, float, Paths]:
+    """The channel, expected NMSE and (1, P) paths of one (S, N) uplink."""
+    band = subcarrier_lattice(tuple(pilots.tolist()), tuple(wanted.tolist()))
+    (data,), (stated,), scale = normalise(uplink[None], np.array([noise_var]))
+    middle = middle_delay(data, band) / band.steps.item() if len(pilots) > 1 else 0.0
+    data *= np.exp(2j * np.pi * middle * pilots)[:, None]
+    shapes, strengths, noise = strong_shapes(data, stated)
+    sparse = fit_sparse(data[None], np.array([noise]), array.axis, band.axis, shapes, strengths)
+    account = sparse.account()
+    if not sparse.settled[0]:
+        account = blend([account, *_dense_accounts(data, noise, array, band)])
+    (channel,), (expected_nmse,) = at_all_antennas(account, array, scale)
+    channel *= np.exp(-2j * np.pi * middle * wanted)[:, None]
+    paths = sparse.public_paths(array, band, scale)
+    return (
+        channel,
+        expected_nmse,
+        Paths(paths.frequency, paths.gain, paths.count, (paths.delay + middle + 0.5) % 1 - 0.5),
+    )
+
+
+def _dense_accounts(data: np.ndarray, noise: float, array: Lattice, band: Lattice) -> list[Account]:
+    rows, mixing, delays, profile = delay_rows(data, band, occupied_delays(data, band, noise), noise)
+    outside = (data.size - np.vdot(rows, rows).real) / noise + (data.size - rows.size) * np.log(noise)
+    accounts = []
+    for prior in (CLUSTERED, SHARED_ANGLES):
+        taps, error, cost = fit_dense(rows[None], mixing, profile, np.array([noise]), array, prior)
+        accounts.append(Account(delay_waves(band.axis.wanted, delays) @ taps, error / len(data), cost + outside))
+    return accounts
