@@ -42,7 +42,7 @@ class BlockCode:
             )
         keys = _pseudorandom_bytes("interleaver", 8 * self.coded_bits).view("<u8")
         # For each bit of a block, its place in the mother code.
-        self._places = np.resize(kept, self.coded_bits)[np.argsort(keys, kind="stable")].astype(np.uint32)
+        self._places = np.resize(kept, self.coded_bits)[np.argsort(keys, kind="stable")]
 
     def encode(self, payload: ArrayLike, streams: ArrayLike = 0) -> np.ndarray:
         """Payload (..., payload_bytes) uint8 -> bits (..., coded_bits) uint8.
@@ -62,7 +62,7 @@ class BlockCode:
         return bits.reshape(*blocks, self.coded_bits)
 
     def decode(self, llr: ArrayLike, streams: ArrayLike = 0) -> tuple[np.ndarray, np.ndarray]:
-        """Soft bits (..., coded_bits), positive for 0 -> payload (..., payload_bytes) and whether its CRC holds (...)."""
+        """Soft bits (..., coded_bits), positive for 0 -> payload (..., payload_bytes) and CRC passes (...)."""
         llr = finite_array("llr", llr, "..., bits")
         if llr.dtype.kind == "c" or llr.shape[-1] != self.coded_bits:
             raise ValueError(f"llr must be real, of shape (..., {self.coded_bits}); got {llr.dtype} {llr.shape}")

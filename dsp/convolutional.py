@@ -27,34 +27,31 @@ def convolve(bits: np.ndarray) -> np.ndarray:
 def viterbi(llr: np.ndarray, places: np.ndarray, steps: int) -> np.ndarray:
     """The most likely inputs (blocks, steps - TAIL_BITS), given soft bits (blocks, n) at `places` (n,) of the code."""
     bits = np.empty((len(llr), steps), np.uint8)
-    mother = np.empty(2 * steps, np.float32)
-    metrics = np.empty((2, _STATES), np.float32)
     choices = np.empty((steps, _STATES), np.uint8)
     for block_llr, block_bits in zip(llr, bits, strict=True):
-        mother[:] = 0
-        metrics[0] = -np.inf
-        metrics[0, 0] = 0
-        _decode_block(block_llr, places, mother, metrics, choices, block_bits)
+        mother = np.bincount(places, block_llr, 2 * steps).astype(np.float32)
+        _decode_block(mother, choices, block_bits)
     return bits[:, :-TAIL_BITS]
 
 
 @kernel
-def _decode_block(
-    llr: np.ndarray, places: np.ndarray, mother: np.ndarray, metrics: np.ndarray, choices: np.ndarray, bits: np.ndarray
-) -> None:
-    for index in range(llr.size):
-        mother[places[index]] += llr[index]
-    for step in range(bits.size):
-        old, new, chosen = metrics[step & 1], metrics[~step & 1], choices[step]
-        first, second, offset = mother[2 * step], mother[2 * step + 1], old[0]
-        for j in range(_HALF):
+def _decode_block(mother: np.ndarray, choices: np.ndarray, bits: np.ndarray) -> None:
+    """A state holds the last six inputs, the newest highest, so states 2j and 2j + 1 lead to j and j + 32."""
+    metrics = np.empty(_STATES, np.float32)
+    even, odd = np.empty(_HALF, np.float32), np.empty(_HALF, np.float32)
+    for state in range(_STATES):
+        metrics[state] = -np.inf if state else 0
+    for step in range(len(bits)):
+        first, second, offset = mother[2 * step], mother[2 * step + 1], metrics[0]
+        for j in range(len(even)):
+            even[j], odd[j] = metrics[2 * j] - offset, metrics[2 * j + 1] - offset
+        for j in range(len(even)):
             branch = _SIGNS[0, j] * first + _SIGNS[1, j] * second
-            even, odd = old[2 * j] - offset, old[2 * j + 1] - offset
-            chosen[j] = odd - branch > even + branch
-            new[j] = odd - branch if odd - branch > even + branch else even + branch
-            chosen[j + _HALF] = odd + branch > even - branch
-            new[j + _HALF] = odd + branch if odd + branch > even - branch else even - branch
+            stay, cross = even[j] + branch, odd[j] - branch
+            choices[step, j], metrics[j] = cross > stay, cross if cross > stay else stay
+            stay, cross = even[j] - branch, odd[j] + branch
+            choices[step, j + _HALF], metrics[j + _HALF] = cross > stay, cross if cross > stay else stay
     state = 0
-    for step in range(bits.size - 1, -1, -1):
+    for step in range(len(bits) - 1, -1, -1):
         bits[step] = state // _HALF
         state = 2 * state % _STATES + choices[step, state]

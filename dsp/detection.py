@@ -3,25 +3,35 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsp.checks import finite_array, variance
-from dsp.inversion import inverse_rows, unit_rows
-from dsp.shapes import broadcast
+from dsp.inversion import inverse_beams, matched_beams
+from dsp.shapes import complex64_array, one_variance
+
+_UNHEARD_VAR = 1e12  # Stands for infinity, and keeps whatever is computed from it finite.
 
 
 def detect(grid: ArrayLike, channel: ArrayLike, noise_var: float, method: str) -> tuple[np.ndarray, np.ndarray]:
-    """Grid (N, symbols, F) and channel (K, F, N) -> unbiased symbols (K, symbols, F) and their error_var (K, F)."""
-    grid = finite_array("grid", grid, "antennas, symbols, subcarriers")
-    channel = finite_array("channel", channel, "users, subcarriers, antennas")
-    noise_var = float(broadcast("noise_var", variance("noise_var", noise_var), ()))
+    """Separate the users' unit-power symbols by the method "mrc", "zf" or "lmmse".
+
+    `grid` (N, symbols, F) is what the antennas received through `channel` (K, F, N), with noise of `noise_var` in
+    each entry. Returns the unbiased symbols (K, symbols, F) and the variance (K, F) of their noise plus interference.
+    A user whose channel is zero gets zeros, with a variance of 1e12. Users that cannot be told apart (in the same
+    place, or more of them than antennas) interfere with each other, and their variance says so.
+    """
+    grid = complex64_array("grid", grid, "antennas, symbols, subcarriers")
+    channel = complex64_array("channel", channel, "users, subcarriers, antennas")
+    noise_var = one_variance("noise_var", noise_var)
     if method not in ("mrc", "zf", "lmmse"):
         raise ValueError(f"method must be mrc, zf or lmmse; got {method!r}")
     if channel.shape[1:] != (grid.shape[2], grid.shape[0]):
-        raise ValueError(f"channel {channel.shape} and grid {grid.shape} must agree in subcarriers and antennas")
-    weights = unit_rows(channel.conj()) if method == "mrc" else inverse_rows(channel, noise_var * (method == "lmmse"))
-    gains = weights.transpose(1, 0, 2) @ channel.transpose(1, 2, 0).astype(np.complex128)
-    own = np.einsum("fkk->kf", gains).real
-    leak = (np.abs(gains * (1 - np.eye(len(channel)))) ** 2).sum(-1).T
-    scale = np.divide(1, own, out=np.zeros_like(own), where=own > 0)
-    symbols = (weights * scale[..., None]).transpose(1, 0, 2) @ grid.transpose(2, 0, 1)
-    error_var = np.where(own > 0, np.minimum((leak + noise_var) * scale**2, 1e12), 1e12)
-    return symbols.transpose(1, 2, 0).astype(np.complex64, order="C"), error_var.astype(np.float32)
+        raise ValueError(
+            f"channel (users, subcarriers, antennas) {channel.shape} does not fit "
+            f"grid (antennas, symbols, subcarriers) {grid.shape}"
+        )
+    beams = matched_beams(channel) if method == "mrc" else inverse_beams(channel, noise_var if method == "lmmse" else 0)
+    unwanted = beams.leakage + noise_var
+    heard = beams.gain**2 * _UNHEARD_VAR > unwanted
+    unbias = np.divide(1, beams.gain, out=np.zeros_like(unwanted), where=heard)
+    # The product is quick only if each subcarrier's matrix is contiguous.
+    combined = beams.weights.transpose(1, 0, 2) @ np.ascontiguousarray(grid.transpose(2, 0, 1))
+    symbols = np.multiply(combined.transpose(1, 2, 0), unbias[:, None].astype(np.complex64), order="C")
+    return symbols, np.where(heard, unwanted * unbias**2, _UNHEARD_VAR).astype(np.float32)

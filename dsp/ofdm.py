@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
 from numpy.typing import ArrayLike
 
-from dsp.checks import finite_array
+from dsp.shapes import complex64_array
+
+_BATCH_SAMPLES = 2**15  # Symbols are transformed in batches that stay in the cache.
 
 
 @dataclass(frozen=True)
@@ -41,16 +42,17 @@ class Ofdm:
 
     def modulate(self, grid: ArrayLike) -> np.ndarray:
         """Grid (..., symbols, used) -> samples (..., symbols * symbol_length), complex64."""
-        grid = finite_array("grid", grid, "..., symbols, subcarriers")
+        grid = complex64_array("grid", grid, "..., symbols, subcarriers")
         if grid.shape[-1] != self.used:
             raise ValueError(f"grid must have {self.used} subcarriers on its last axis; got shape {grid.shape}")
-        half = self.used // 2
-        samples = np.zeros((*grid.shape[:-1], self.symbol_length), np.complex64)
-        body = samples[..., self.cyclic_prefix :]
-        body[..., -half:] = grid[..., :half]
-        body[..., 1 : half + 1] = grid[..., half:]
-        body[...] = scipy.fft.ifft(body, norm="ortho")
-        samples[..., : self.cyclic_prefix] = samples[..., self.fft_size :]
+        half, rows = self.used // 2, grid.reshape(-1, self.used)
+        samples = np.empty((len(rows), self.symbol_length), np.complex64)
+        for batch in self._batches(len(rows)):
+            body = samples[batch, self.cyclic_prefix :]
+            body[:, 0] = body[:, half + 1 : -half] = 0
+            body[:, -half:], body[:, 1 : half + 1] = rows[batch, :half], rows[batch, half:]
+            np.fft.ifft(body, norm="ortho", out=body)
+            samples[batch, : self.cyclic_prefix] = samples[batch, self.fft_size :]
         return samples.reshape(*grid.shape[:-2], grid.shape[-2] * self.symbol_length)
 
     def demodulate(self, samples: ArrayLike, advance: int = 0) -> np.ndarray:
@@ -59,16 +61,22 @@ class Ofdm:
         `advance` starts each FFT window that many samples early, inside the prefix, so that a signal may arrive that
         much early unharmed. The phase ramp that this causes is undone.
         """
-        samples = finite_array("samples", samples, "..., samples").astype(np.complex64, copy=False)
+        samples = complex64_array("samples", samples, "..., samples")
         count, spare = divmod(samples.shape[-1], self.symbol_length)
         if spare:
             raise ValueError(f"samples must be whole symbols of {self.symbol_length}; got shape {samples.shape}")
         if not isinstance(advance, int | np.integer) or not 0 <= advance <= self.cyclic_prefix:
             raise ValueError(f"advance must be a whole number from 0 to {self.cyclic_prefix}; got {advance}")
         start, half = self.cyclic_prefix - advance, self.used // 2
-        symbols = samples.reshape(*samples.shape[:-1], count, self.symbol_length)
-        spectrum = scipy.fft.fft(symbols[..., start : start + self.fft_size], norm="ortho")
-        grid = np.concatenate([spectrum[..., -half:], spectrum[..., 1 : half + 1]], axis=-1)
+        windows = samples.reshape(-1, self.symbol_length)[:, start : start + self.fft_size]
+        grid = np.empty((len(windows), self.used), np.complex64)
+        for batch in self._batches(len(windows)):
+            spectrum = np.fft.fft(windows[batch], norm="ortho")
+            grid[batch, :half], grid[batch, half:] = spectrum[:, -half:], spectrum[:, 1 : half + 1]
         if advance:
             grid *= np.exp(2j * np.pi * advance / self.fft_size * self.subcarriers).astype(np.complex64)
-        return grid
+        return grid.reshape(*samples.shape[:-1], count, self.used)
+
+    def _batches(self, symbols: int) -> list[slice]:
+        size = max(_BATCH_SAMPLES // self.fft_size, 16)
+        return [slice(start, start + size) for start in range(0, symbols, size)]

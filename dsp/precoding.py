@@ -4,14 +4,17 @@ User k hears `sum_m channel[k, ..., m] * weights[j, ..., m]` of stream j. Weight
 along the antennas, except that a user whose channel is zero gets none.
 """
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dsp.checks import finite_array, variance
-from dsp.inversion import inverse_rows, unit_rows
-from dsp.shapes import broadcast
+from dsp.inversion import inverse_beams, unit_rows
+from dsp.shapes import broadcast, complex64_array, one_variance
 
 _CHANNEL_AXES = "users, ..., antennas"
+_BATCH_SUBCARRIERS = 32  # Few enough that their product is transposed within the cache.
 
 
 def maximum_ratio(channel: ArrayLike) -> np.ndarray:
@@ -20,26 +23,42 @@ def maximum_ratio(channel: ArrayLike) -> np.ndarray:
 
 
 def zero_forcing(channel: ArrayLike) -> np.ndarray:
-    """Channel (K, ..., M) -> weights (K, ..., M) that put a null on every other user."""
+    """Channel (K, ..., M) -> weights (K, ..., M) that put a null on every other user.
+
+    Users in the same place share a beam. With more users than antennas the nulls are a least-squares fit.
+    """
     return regularised_zero_forcing(channel, 0)
 
 
 def regularised_zero_forcing(channel: ArrayLike, noise_var: float, error_var: ArrayLike = 0) -> np.ndarray:
-    """Channel (K, ..., M) -> weights (K, ..., M) with the best ratio of signal to expected leakage plus noise."""
-    channel = finite_array("channel", channel, _CHANNEL_AXES)
-    noise = broadcast("noise_var", variance("noise_var", noise_var), ())
-    errors = broadcast("error_var", variance("error_var", error_var), channel.shape[:1])
-    rows = channel.reshape(len(channel), -1, channel.shape[-1])
-    return inverse_rows(rows, float(noise + errors.sum())).reshape(channel.shape)
+    """Channel (K, ..., M) -> weights (K, ..., M) with the best ratio of signal to expected leakage plus noise.
+
+    `error_var` (K,) is the variance of one entry of each user's channel error. Any beam of unit norm leaks that much
+    power to that user, wherever it points, so the regularisation is `noise_var + sum(error_var)`.
+    """
+    channel = complex64_array("channel", channel, _CHANNEL_AXES)
+    users, *between, antennas = channel.shape
+    errors = broadcast("error_var", variance("error_var", error_var), (users,))
+    loading = one_variance("noise_var", noise_var) + errors.sum()
+    return inverse_beams(channel.reshape(users, math.prod(between), antennas), loading).weights.reshape(channel.shape)
 
 
 def precode(symbols: ArrayLike, weights: ArrayLike) -> np.ndarray:
     """Symbols (K, symbols, F) and weights (K, F, M) -> grid (M, symbols, F), complex64."""
-    symbols = finite_array("symbols", symbols, "users, symbols, subcarriers")
-    weights = finite_array("weights", weights, "users, subcarriers, antennas")
+    symbols = complex64_array("symbols", symbols, "users, symbols, subcarriers")
+    weights = complex64_array("weights", weights, "users, subcarriers, antennas")
     if symbols.shape[::2] != weights.shape[:2]:
-        raise ValueError(f"symbols {symbols.shape} and weights {weights.shape} must agree in users and subcarriers")
-    return (weights.transpose(1, 2, 0) @ symbols.transpose(2, 0, 1)).transpose(1, 2, 0).astype(np.complex64, order="C")
+        raise ValueError(
+            f"symbols (users, symbols, subcarriers) {symbols.shape} do not fit "
+            f"weights (users, subcarriers, antennas) {weights.shape}"
+        )
+    (_, count, subcarriers), antennas = symbols.shape, weights.shape[2]
+    grid = np.empty((antennas, count, subcarriers), np.complex64)
+    for start in range(0, subcarriers, _BATCH_SUBCARRIERS):
+        batch = slice(start, start + _BATCH_SUBCARRIERS)
+        product = weights[:, batch].transpose(1, 2, 0) @ np.ascontiguousarray(symbols[..., batch].transpose(2, 0, 1))
+        grid[..., batch] = product.transpose(1, 2, 0)
+    return grid
 
 
 def limit_peak(samples: ArrayLike, peak: float = 0.98) -> tuple[np.ndarray, float]:
@@ -47,7 +66,7 @@ def limit_peak(samples: ArrayLike, peak: float = 0.98) -> tuple[np.ndarray, floa
 
     Returns the samples (complex64) and the factor. One factor for all antennas keeps the beams and their nulls.
     """
-    samples = finite_array("samples", samples, "...").astype(np.complex64, copy=False)
+    samples = complex64_array("samples", samples, "...")
     if not 0 < peak < np.inf:
         raise ValueError(f"peak must be a positive share of full scale; got {peak}")
     parts = samples.ravel(order="K").view(np.float32)
@@ -62,12 +81,12 @@ def downlink_sinr(channel: ArrayLike, weights: ArrayLike, noise_var: float) -> n
     """Channel and weights (K, ..., M) -> each user's SINR (K, ...), as a power ratio."""
     channel = finite_array("channel", channel, _CHANNEL_AXES).astype(np.complex128, copy=False)
     weights = finite_array("weights", weights, _CHANNEL_AXES)
-    noise = broadcast("noise_var", variance("noise_var", noise_var), ())
+    noise_var = one_variance("noise_var", noise_var)
     if channel.shape != weights.shape:
         raise ValueError(f"channel {channel.shape} and weights {weights.shape} must have the same shape")
     power = np.abs(np.moveaxis(channel, 0, -2) @ np.moveaxis(weights, 0, -1)) ** 2
     signal = np.diagonal(power, axis1=-2, axis2=-1)
-    unwanted = power.sum(axis=-1, where=~np.eye(len(channel), dtype=bool)) + noise
+    unwanted = power.sum(axis=-1, where=~np.eye(len(channel), dtype=bool)) + noise_var
     # The floor keeps a perfect, noiseless link finite.
     sinr = np.divide(signal, np.maximum(unwanted, 1e-30 * signal), out=np.zeros_like(unwanted), where=signal > 0)
     return np.moveaxis(sinr, -1, 0)

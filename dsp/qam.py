@@ -5,11 +5,14 @@ from functools import cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsp.checks import finite_array, variance
+from dsp.checks import variance
+from dsp.compiled import kernel
+from dsp.shapes import broadcast, complex64_array
 
 BITS_PER_SYMBOL = {"qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
 
 _LEAST_VARIANCE = 1e-12  # Keeps the soft bits of a noiseless link finite.
+_BATCH = 512
 
 
 def map_bits(bits: ArrayLike, bits_per_symbol: int) -> np.ndarray:
@@ -31,25 +34,20 @@ def soft_demap(symbols: ArrayLike, error_var: ArrayLike, bits_per_symbol: int) -
 
     `error_var` is the variance of each symbol's complex error, and broadcasts to the symbols.
     """
-    points = _constellation(bits_per_symbol)
-    symbols = finite_array("symbols", symbols, "..., symbols")
-    error_var = np.maximum(variance("error_var", error_var), _LEAST_VARIANCE)
-    llr = np.empty((*symbols.shape, bits_per_symbol), np.float32)
-    for bit in range(bits_per_symbol):
-        part = np.imag if bit % 2 else np.real
-        is_one = (np.arange(points.size) >> bit & 1).astype(bool)
-        one, zero = (
-            ((part(symbols)[..., None] - np.unique(part(points[side]))) ** 2).min(-1) for side in (is_one, ~is_one)
-        )
-        llr[..., bit] = (one - zero) / error_var
-    return llr.reshape(*symbols.shape[:-1], -1)
+    unit = _unit(bits_per_symbol)
+    symbols = complex64_array("symbols", symbols, "..., symbols")
+    weights = (unit**2 / np.maximum(variance("error_var", error_var), np.float32(_LEAST_VARIANCE))).astype(np.float32)
+    weights = broadcast("error_var", weights, symbols.shape).flatten()
+    llr = np.empty((symbols.size, bits_per_symbol), np.float32)
+    _fill_llr((symbols * (1 / unit)).ravel(), weights, llr.view(np.complex64))
+    return llr.reshape(*symbols.shape[:-1], symbols.shape[-1] * bits_per_symbol)
 
 
 def nearest_symbols(symbols: ArrayLike, bits_per_symbol: int) -> np.ndarray:
     """The constellation point nearest to each symbol, complex64, in the same shape."""
     unit = _unit(bits_per_symbol)
-    symbols = finite_array("symbols", symbols, "...")
-    parts = np.ascontiguousarray(symbols, np.complex64).view(np.float32)
+    symbols = complex64_array("symbols", symbols, "...")
+    parts = np.ascontiguousarray(symbols).view(np.float32)
     outermost = 2 ** (bits_per_symbol // 2) - 1
     levels = np.clip(2 * np.floor(parts / (2 * unit)) + 1, -outermost, outermost)
     return (levels * unit).view(np.complex64).reshape(symbols.shape)
@@ -71,3 +69,28 @@ def _constellation(bits_per_symbol: int) -> np.ndarray:
     for depth, pair in enumerate(reversed(np.hsplit(signs, bits_per_symbol // 2))):
         levels[:] = pair * (2**depth - levels)
     return (levels * unit).view(np.complex64).ravel()
+
+
+@kernel
+def _fill_llr(symbols: np.ndarray, weights: np.ndarray, llr: np.ndarray) -> None:
+    """Symbols (n,) on the grid of odd integers -> `llr` (n, bits per axis), I as the real part and Q as the imaginary.
+
+    Each bit of a Gray label is the sign of the axis, once that has been folded at the boundary of the bit before.
+    Overwrites `symbols`.
+    """
+    axes = symbols.view(np.float32)
+    soft = np.empty(2 * _BATCH, np.float32)
+    pairs = soft.view(np.complex64)
+    one, two = np.float32(1), np.float32(2)
+    for start in range(0, len(symbols), _BATCH):
+        values, scales, rows = axes[2 * start : 2 * (start + _BATCH)], weights[start : start + _BATCH], llr[start:]
+        half = np.float32(1 << llr.shape[1] - 1)
+        for bit in range(llr.shape[1]):
+            for index in range(len(values)):
+                distance = abs(values[index])
+                rank = min(np.floor(distance / two) + one, half)
+                soft[index] = np.copysign(two * two * rank * (distance + one - rank), values[index])
+                values[index] = half - distance
+            for index in range(len(scales)):
+                rows[index, bit] = pairs[index] * scales[index]
+            half /= two
