@@ -7,8 +7,6 @@ from numpy.typing import ArrayLike
 
 from dsp.shapes import complex64_array
 
-_BATCH_SAMPLES = 2**15  # Symbols are transformed in batches that stay in the cache.
-
 
 @dataclass(frozen=True)
 class Ofdm:
@@ -47,11 +45,12 @@ class Ofdm:
             raise ValueError(f"grid must have {self.used} subcarriers on its last axis; got shape {grid.shape}")
         half, rows = self.used // 2, grid.reshape(-1, self.used)
         samples = np.empty((len(rows), self.symbol_length), np.complex64)
+        # In the grid's own memory order: the FFT transposes a precoded grid at almost no cost.
+        spectra = np.zeros_like(rows, shape=(min(len(rows), self._batch_size), self.fft_size))
         for batch in self._batches(len(rows)):
-            body = samples[batch, self.cyclic_prefix :]
-            body[:, 0] = body[:, half + 1 : -half] = 0
-            body[:, -half:], body[:, 1 : half + 1] = rows[batch, :half], rows[batch, half:]
-            np.fft.ifft(body, norm="ortho", out=body)
+            spectrum = spectra[: len(rows[batch])]
+            spectrum[:, -half:], spectrum[:, 1 : half + 1] = rows[batch, :half], rows[batch, half:]
+            np.fft.ifft(spectrum, norm="ortho", out=samples[batch, self.cyclic_prefix :])
             samples[batch, : self.cyclic_prefix] = samples[batch, self.fft_size :]
         return samples.reshape(*grid.shape[:-2], grid.shape[-2] * self.symbol_length)
 
@@ -77,6 +76,10 @@ class Ofdm:
             grid *= np.exp(2j * np.pi * advance / self.fft_size * self.subcarriers).astype(np.complex64)
         return grid.reshape(*samples.shape[:-1], count, self.used)
 
+    @property
+    def _batch_size(self) -> int:
+        """Symbols to transform at once, few enough to stay in the cache. Powers of two would share its lines."""
+        return 8 * (2**12 // self.fft_size | 1)
+
     def _batches(self, symbols: int) -> list[slice]:
-        size = max(_BATCH_SAMPLES // self.fft_size, 16)
-        return [slice(start, start + size) for start in range(0, symbols, size)]
+        return [slice(start, start + self._batch_size) for start in range(0, symbols, self._batch_size)]

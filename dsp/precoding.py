@@ -14,7 +14,6 @@ from dsp.inversion import inverse_beams, unit_rows
 from dsp.shapes import broadcast, complex64_array, one_variance
 
 _CHANNEL_AXES = "users, ..., antennas"
-_BATCH_SUBCARRIERS = 32  # Few enough that their product is transposed within the cache.
 
 
 def maximum_ratio(channel: ArrayLike) -> np.ndarray:
@@ -52,13 +51,8 @@ def precode(symbols: ArrayLike, weights: ArrayLike) -> np.ndarray:
             f"symbols (users, symbols, subcarriers) {symbols.shape} do not fit "
             f"weights (users, subcarriers, antennas) {weights.shape}"
         )
-    (_, count, subcarriers), antennas = symbols.shape, weights.shape[2]
-    grid = np.empty((antennas, count, subcarriers), np.complex64)
-    for start in range(0, subcarriers, _BATCH_SUBCARRIERS):
-        batch = slice(start, start + _BATCH_SUBCARRIERS)
-        product = weights[:, batch].transpose(1, 2, 0) @ np.ascontiguousarray(symbols[..., batch].transpose(2, 0, 1))
-        grid[..., batch] = product.transpose(1, 2, 0)
-    return grid
+    # The grid stays in the product's memory order, which modulation reads just as quickly.
+    return (weights.transpose(1, 2, 0) @ np.ascontiguousarray(symbols.transpose(2, 0, 1))).transpose(1, 2, 0)
 
 
 def limit_peak(samples: ArrayLike, peak: float = 0.98) -> tuple[np.ndarray, float]:

@@ -16,6 +16,8 @@ def broadcast(name: str, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarr
 
 def one_variance(name: str, value: ArrayLike) -> float:
     """Return `value` as one finite, non-negative number."""
+    if isinstance(value, float | int) and 0 <= value < np.inf:
+        return float(value)
     array = variance(name, value)
     if array.size != 1:
         raise ValueError(f"{name} must be one number; got shape {array.shape}")
