@@ -56,7 +56,7 @@ def _gram(channel: np.ndarray) -> np.ndarray:
     """H H^H (F, K, K) in double precision, since it squares the channel's condition number."""
     users, subcarriers, antennas = channel.shape
     gram = np.empty((subcarriers, users, users), np.complex128)
-    _fill_gram(np.require(channel, np.complex64, "CW"), *np.empty((2, users, antennas)), gram)
+    _fill_gram(np.require(channel, np.complex64, ["C", "W"]), *np.empty((2, users, antennas)), gram)
     return gram
 
 

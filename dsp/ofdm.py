@@ -44,7 +44,7 @@ class Ofdm:
         if grid.shape[-1] != self.used:
             raise ValueError(f"grid must have {self.used} subcarriers on its last axis; got shape {grid.shape}")
         half, rows = self.used // 2, grid.reshape(-1, self.used)
-        samples = np.empty((len(rows), self.symbol_length), np.complex64)
+        samples: np.ndarray = np.empty((len(rows), self.symbol_length), np.complex64)
         # In the grid's own memory order: the FFT transposes a precoded grid at almost no cost.
         spectra = np.zeros_like(rows, shape=(min(len(rows), self._batch_size), self.fft_size))
         for batch in self._batches(len(rows)):
