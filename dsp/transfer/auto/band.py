@@ -6,11 +6,12 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import maximum_filter1d
 
-from dsp.transfer.auto.blend import LEAST_NOISE
+from dsp.transfer.auto.blend import LEAST_NOISE, mean_power
 from dsp.transfer.auto.lattice import Lattice
 
 _TAPS_PER_BIN = 2
 _GROUP_SIZE = 64  # Rows times receivers that the dense account treats jointly.
+_LEAST_FLOOR = 32  # Entries that it takes to recognise noise that was not stated.
 
 
 class DelayRows(NamedTuple):
@@ -65,6 +66,8 @@ def strong_shapes(data: np.ndarray, stated: float) -> tuple[np.ndarray, np.ndarr
         edge = (np.sqrt(subcarriers - count) + np.sqrt(receivers - count) + 1) ** 2 * noise  # Marchenko and Pastur's.
         if count == len(energies) or energies[count] < edge:
             break
+    if not known and noise > LEAST_NOISE and (count == 0 or size < _LEAST_FLOOR):
+        return strong_shapes(data, 2 * LEAST_NOISE)  # No floor shows, so the data are taken to be exact.
     shapes = data @ vectors[:, :count] / np.sqrt(energies[:count]) if tall else vectors[:, :count]
     return np.ascontiguousarray(shapes.T), energies[:count] / receivers, noise
 
@@ -84,12 +87,13 @@ def delay_rows(data: np.ndarray, band: Lattice, delays: np.ndarray, noise: float
     basis, sizes, _ = np.linalg.svd(waves, full_matrices=False)
     basis = basis[:, sizes > 1e-6 * sizes[0]]
     mixing, rows = basis.conj().T @ waves, basis.conj().T @ data
-    profile = np.full(len(delays), 1 / len(delays))
+    profile = np.full(len(delays), mean_power(data) / len(delays))
     for _ in range(6):
         covariance = (mixing * profile) @ mixing.conj().T
         filters = np.linalg.solve(covariance + (noise + 1e-10) * np.eye(len(rows)), mixing).conj()
         profile *= np.mean(abs(filters.T @ rows) ** 2, axis=1) / np.sum(filters * mixing, axis=0).real
-    profile += 1e-3 * noise / len(data)
+    kept = maximum_filter1d(profile >= min(0.25 * noise / len(data), profile.max()), 3, mode="wrap")
+    mixing, delays, profile = mixing[:, kept], delays[kept], profile[kept] + 1e-3 * noise / len(data)
     powers, vectors = np.linalg.eigh((mixing * profile) @ mixing.conj().T)
     filled = max(np.count_nonzero(powers > 0.3 * noise), 1)
     groups = -(-filled // max(_GROUP_SIZE // receivers, 1))

@@ -25,11 +25,10 @@ class Prior(NamedTuple):
     blur: float  # the share of it that is spread to nearby angles
     pooling: float  # the share that is replaced by the mean angular spectrum of all delays
     oversampling: int  # grid points per beam width
-    overfit: float  # what fitting it gains by chance, for each unknown
 
 
-CLUSTERED = Prior(blur=0.6, pooling=0.03, oversampling=2, overfit=1.1)
-SHARED_ANGLES = Prior(blur=0.0, pooling=1.0, oversampling=4, overfit=0.1)
+CLUSTERED = Prior(blur=0.6, pooling=0.03, oversampling=2)
+SHARED_ANGLES = Prior(blur=0.0, pooling=1.0, oversampling=4)
 
 
 class _Angles:
@@ -81,16 +80,17 @@ def fit_dense(
 ) -> Account:
     """Fit (B, groups, L, N) rows, each a mixture (groups, L, T) of T delay taps plus noise of variance (B,).
 
-    `profile` (T,) is the first guess of the taps' powers. While the spectrum is learned the groups count as independent,
-    which keeps the matrices at L N by L N. One subcarrier is one group of one row and one tap.
+    `profile` (B, T) is the first guess of the taps' powers. While the spectrum is learned the groups count as independent,
+    which keeps the matrices at L N by L N.
 
     The account's channel is the (B, T, antennas) taps, and its error is summed over the rows.
     """
     angles = _Angles(lattice, prior.oversampling)
     batch, groups, height, receivers = rows.shape
-    pairs = (mixing[:, :, None] * mixing[:, None].conj()).reshape(-1, len(profile))
+    flat = mixing.reshape(groups * height, -1)
+    pairs = (mixing[:, :, None] * mixing[:, None].conj()).reshape(groups * height**2, -1)
     stacked, diagonal = rows.reshape(batch, groups, -1, 1), np.arange(height * receivers)
-    power = np.tile(profile[:, None] / angles.size, (batch, 1, angles.size))
+    power = np.repeat(profile[..., None] / angles.size + _TINY, angles.size, axis=2)
     for step in range(_STEPS + 1):
         correlation = (pairs @ angles.to_places(power)).reshape(batch, groups, height, height, -1)
         covariance = _blocks(correlation, angles.lags)
@@ -110,13 +110,12 @@ def fit_dense(
     error = np.einsum("bgii->b", correlation[..., 0].real) * len(angles.wanted) - known
     cost = np.einsum("bgln,bgln->b", rows.conj(), whitened).real + np.linalg.slogdet(covariance)[1].sum(axis=1)
     freedom = rows[0].size - noise * np.einsum("bgii->b", inverse).real
-    flat = mixing.reshape(-1, len(profile))
     if groups > 1:
         whitened = np.array([_solve(*each, flat, angles) for each in zip(rows, power, noise, inverse, strict=True)])
     taps = angles.to_places(power * angles.match(flat.conj().T @ whitened.reshape(batch, -1, receivers)))
     # The spectrum was fitted to the data that it is judged on, the more freely the more angles each receiver stands for.
-    overfit = prior.overfit * freedom * np.log(1 + len(angles.wanted) / receivers)
-    return Account(taps[..., angles.wanted], np.maximum(error, 0) / len(angles.wanted), cost + overfit)
+    overfit = freedom * np.log(1 + len(angles.wanted) / receivers)
+    return Account(taps[..., angles.wanted], np.maximum(error, 0) / len(angles.wanted), cost + overfit, freedom)
 
 
 def _blocks(correlation: np.ndarray, lags: np.ndarray) -> np.ndarray:

@@ -61,9 +61,13 @@ def _antenna_lattice(receive: tuple[int, ...], columns: int, rows: int) -> Latti
     return _lattice(steps, seen, whole[list(receive)], whole[reached], reached, 4 if len(steps) == 1 else 3)
 
 
-@lru_cache(maxsize=128)
-def subcarrier_lattice(seen: tuple[int, ...], wanted: tuple[int, ...]) -> Lattice:
+def subcarrier_lattice(pilots: np.ndarray, wanted: np.ndarray) -> Lattice:
     """The lattice of the pilots. Subcarriers between its points are reached too, as delays are taken to be short."""
+    return _subcarrier_lattice(tuple(pilots.tolist()), tuple(wanted.tolist()))
+
+
+@lru_cache(maxsize=64)
+def _subcarrier_lattice(seen: tuple[int, ...], wanted: tuple[int, ...]) -> Lattice:
     step = math.gcd(*(index - seen[0] for index in seen))
     steps = np.array([[step]] if step else [], int).reshape(-1, 1)
     pilots, asked = np.array(seen)[:, None], np.array(wanted)[:, None]

@@ -1,4 +1,4 @@
-"""The search for sets of paths that explain the data, and their average by evidence."""
+"""The search for sets of paths that explain the data."""
 
 from typing import NamedTuple
 
@@ -7,10 +7,10 @@ import numpy as np
 from dsp.compiled import kernel
 from dsp.transfer.auto.evidence import Observation, evidence
 from dsp.transfer.auto.lattice import Axis
-from dsp.transfer.auto.refine import add_paths, curvature, energy, refine, solve, waves
+from dsp.transfer.auto.refine import refine, waves
 from dsp.transfer.auto.scan import peaks
 
-_NEGLIGIBLE = 5.0  # A set whose cost is this far above the best has under 1% of its weight.
+CALIBRATION_ERROR = 0.01  # A stray share of the power that a calibrated array may still have.
 _WIDE_LEVELS = 6  # Beyond this many paths only the best set grows.
 
 
@@ -18,6 +18,7 @@ class Candidate(NamedTuple):
     """A refined set of paths."""
 
     cost: float
+    own_cost: float  # of the paths, without their residual
     noise: float
     stray: float
     paths: np.ndarray
@@ -29,7 +30,7 @@ class Candidate(NamedTuple):
 def _consider(pool: list, seen: Observation, start: np.ndarray, array: np.ndarray, band: np.ndarray) -> None:
     """Refine `start` and put it in the pool, which is kept in order of cost and free of repeats."""
     paths, residual, over_band, matrix = refine(seen.data, start, array, band, seen.noise)
-    cost, noise, stray = evidence(seen, paths, residual, over_band, matrix)
+    cost, own_cost, noise, stray = evidence(seen, paths, residual, over_band, matrix)
     place = len(pool)
     for index in range(len(pool)):
         other = pool[index]
@@ -41,7 +42,7 @@ def _consider(pool: list, seen: Observation, start: np.ndarray, array: np.ndarra
                     apart += gap.real**2 + gap.imag**2
             if apart < noise + stray * len(residual):
                 return
-    pool.append(Candidate(cost, noise, stray, paths, residual, matrix))
+    pool.append(Candidate(cost, own_cost, noise, stray, paths, residual, matrix))
     while place and not pool[place - 1].cost <= cost and cost == cost:
         pool[place], pool[place - 1] = pool[place - 1], pool[place]
         place -= 1
@@ -91,8 +92,8 @@ def search(pool: list, seen: Observation, array: Axis, band: Axis, start: np.nda
     for size in range(len(start), most):
         best = pool[0]
         # While more than noise is left, several paths together may pay where none does alone.
-        unexplained = best.stray > 0 or best.noise > 1.5 * seen.noise
-        if size - len(best.paths) > (2 if unexplained else 0):
+        patience = 2 if best.stray > 0 or best.noise > 1.5 * seen.noise else 0
+        if size - len(best.paths) > (6 if width == 1 and best.stray > CALIBRATION_ERROR else patience):
             break
         beam = width if size < _WIDE_LEVELS else 1
         parents = [candidate for candidate in pool if len(candidate.paths) == size]
@@ -111,35 +112,3 @@ def search(pool: list, seen: Observation, array: Axis, band: Axis, start: np.nda
         _consider(pool, seen, rest, array.seen, band.seen)
         if pool[0].cost == best.cost:
             break
-
-
-@kernel
-def average(pool: list, array: Axis, band: Axis, channel: np.ndarray) -> tuple[float, float]:
-    """Add the posterior mean to a zero `channel`; return its error energy and the cost of all sets together."""
-    total = spread = 0.0
-    for candidate in pool:
-        if candidate.cost - pool[0].cost < _NEGLIGIBLE:
-            total += np.exp(pool[0].cost - candidate.cost)
-    for candidate in pool:
-        if not candidate.cost - pool[0].cost < _NEGLIGIBLE:
-            break
-        weight, paths = np.exp(pool[0].cost - candidate.cost) / total, candidate.paths
-        columns, places = paths.shape[1], array.wanted
-        over_array, over_band = waves(paths, 2, places), waves(paths, 2 + len(places), band.wanted)
-        matrix, column = curvature(paths, over_array, over_band), np.empty(paths.size)
-        error = 0.0
-        for i in range(paths.size):
-            for j in range(paths.size):
-                column[j] = i == j
-            solve(candidate.factor, column)
-            for j in range(paths.size):
-                error += matrix[i, j] * column[j] / 2
-        # The energy of the paths' sum is a quadratic form in their gains.
-        own = 0.0
-        for i in range(2 * len(paths)):
-            for j in range(2 * len(paths)):
-                p, q = i // 2, j // 2
-                own += paths[p, i % 2] * paths[q, j % 2] * matrix[p * columns + i % 2, q * columns + j % 2]
-        add_paths(channel, weight, paths, over_array, over_band)
-        spread += weight * (own + error)
-    return max(spread - energy(channel), 0.0), pool[0].cost - np.log(total)

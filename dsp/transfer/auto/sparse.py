@@ -3,33 +3,49 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from dsp.compiled import kernel
-from dsp.transfer.auto.blend import Account
-from dsp.transfer.auto.evidence import Observation
+from dsp.transfer.auto.average import average
+from dsp.transfer.auto.blend import Account, mean_power
+from dsp.transfer.auto.evidence import Observation, as_noise
 from dsp.transfer.auto.lattice import Axis, Lattice
-from dsp.transfer.auto.search import Candidate, average, search
+from dsp.transfer.auto.search import CALIBRATION_ERROR, Candidate, search
 from dsp.transfer.result import Paths
 
 _MOST_PATHS = 32
 _WIDE_BEAM = 6
+_SPARE_RECEIVERS = 12
+_LOW_NOISE = 0.05  # Of the power.
 
 
 class SparseFit(NamedTuple):
     """The results for B channels."""
 
     channel: np.ndarray  # (B, wanted subcarriers, wanted antennas) posterior mean
-    error: np.ndarray  # (B,) its expected error energy, without the stray share
+    error: np.ndarray  # (B,) expected squared error of one entry, without the stray share
     cost: np.ndarray  # (B,) negative log evidence
-    noise: np.ndarray  # (B,)
+    empty_cost: np.ndarray  # (B,) the same for nothing but noise
+    own_cost: np.ndarray  # (B,) the best set's part of `cost`
     stray: np.ndarray  # (B,)
     paths: np.ndarray  # (B, most, 2 + K) the best set
+    residual: np.ndarray  # (B, S, N) what it leaves
     count: np.ndarray  # (B,)
-    settled: np.ndarray  # (B,) whether so few paths leave so little that no other account is worth trying
+    settled: np.ndarray  # (B,) whether no other account is worth trying
 
     def account(self) -> Account:
-        """The estimate, with the stray share counted as error."""
-        return Account(self.channel, self.error / np.prod(self.channel.shape[1:]) + self.stray, self.cost)
+        """The estimate, shrunk by the chance that there is no path at all. The stray share counts as error."""
+        belief = np.maximum(expit(self.empty_cost - self.cost), 1e-3)
+        error = self.error + self.stray + belief * (1 - belief) * mean_power(self.channel)
+        return Account(
+            self.channel * belief[:, None, None], error, self.cost.copy(), self.count * self.paths.shape[2] / 2
+        )
+
+    def on_top_of(self, rest: Account) -> Account:
+        """The paths together with an account of their residual."""
+        # The paths were placed where they suit the residual's spectrum too, so that overfits a second time.
+        cost = self.own_cost + rest.cost + rest.freedom
+        return Account(self.channel + rest.channel, self.error + rest.error, cost, rest.freedom)
 
     def public_paths(self, array: Lattice, band: Lattice, scale: np.ndarray) -> Paths:
         """The best sets, strongest path first, with gains at antenna 0 and subcarrier 0, times (B,) `scale`."""
@@ -59,14 +75,29 @@ def fit_sparse(
     most = int(np.clip((2 * data.shape[1] * data.shape[2] - 1) // (columns + 1), 1, _MOST_PATHS))
     fit = SparseFit(
         np.zeros((batch, band.wanted.shape[1], array.wanted.shape[1]), complex),
-        *np.empty((4, batch)),
+        *np.empty((5, batch)),
         np.zeros((batch, most, columns)),
+        np.empty_like(data),
         np.empty(batch, np.int64),
         np.empty(batch, bool),
     )
     start = np.empty((0, columns)) if start is None else np.ascontiguousarray(start[:most])
     _fit_batch(data, noise, array, band, shapes, strengths, start, fit)
     return fit
+
+
+@kernel(inline="always")
+def _is_settled(best: Candidate, antennas: int) -> bool:
+    """Whether few paths, with receivers to spare, leave so little that no other account is worth trying."""
+    (subcarriers, receivers), count = best.residual.shape, len(best.paths)
+    if subcarriers == 1:  # Strong noise may hide a cluster.
+        return best.stray == 0 and best.noise < _LOW_NOISE and receivers - 3 * count >= _SPARE_RECEIVERS
+    # A band shows what is noise. Errors of calibration may be left too, and on a small array they pass for faint paths.
+    strong, faint, allowed = 0, 0.0, CALIBRATION_ERROR * (1 - receivers / antennas)
+    for p in range(count):
+        power = best.paths[p, 0] ** 2 + best.paths[p, 1] ** 2
+        strong, faint = (strong + 1, faint) if power > CALIBRATION_ERROR else (strong, faint + power)
+    return (4 * count <= receivers and best.stray <= allowed) or (strong == 1 and best.stray + faint <= allowed)
 
 
 @kernel
@@ -83,16 +114,19 @@ def _fit_batch(
     most, receivers = fit.paths.shape[1], data.shape[2]
     for b in range(len(data)):
         seen = Observation(data[b], noise[b], shapes, strengths)
-        pool = [Candidate(np.inf, noise[b], 0.0, start[:0], data[b], start[:0])]
-        for width in (1, _WIDE_BEAM):
-            search(pool, seen, array, band, start if width == 1 else start[:0], most, width)
+        pool = [Candidate(np.inf, 0.0, noise[b], 0.0, start[:0], data[b], start[:0])]
+        for attempt in range(0 if len(start) else 1, 3):  # From the start given, then greedy, then wide.
+            search(pool, seen, array, band, start[:0] if attempt else start, most, _WIDE_BEAM if attempt == 2 else 1)
             best = pool[0]
-            left = best.noise / data.shape[1] + best.stray
-            fit.settled[b] = receivers - 3 * len(best.paths) >= 12 and left < 0.05
+            fit.settled[b] = _is_settled(best, array.wanted.shape[1])
             if fit.settled[b]:
                 break
-        fit.error[b], fit.cost[b] = average(pool, array, band, fit.channel[b])
-        fit.noise[b], fit.stray[b], fit.count[b] = best.noise, best.stray, len(best.paths)
+        fit.error[b], fit.cost[b] = average(pool, noise[b], array, band, fit.channel[b])
+        fit.empty_cost[b] = as_noise(data[b].size, data[b].size, data[b].size, noise[b])[0]
+        fit.own_cost[b], fit.stray[b], fit.count[b] = best.own_cost, best.stray, len(best.paths)
+        for s in range(data.shape[1]):
+            for n in range(receivers):
+                fit.residual[b, s, n] = best.residual[s, n]
         for p in range(len(best.paths)):
             for c in range(start.shape[1]):
                 fit.paths[b, p, c] = best.paths[p, c]

@@ -5,11 +5,8 @@ from numpy.typing import ArrayLike
 
 from dsp.checks import finite_array, receive_indices, variance
 from dsp.geometry import ArrayGeometry, as_geometry
-from dsp.transfer.auto.band import delay_rows, delay_waves, middle_delay, occupied_delays, strong_shapes
-from dsp.transfer.auto.blend import Account, at_all_antennas, blend, normalise
-from dsp.transfer.auto.dense import CLUSTERED, SHARED_ANGLES, fit_dense
-from dsp.transfer.auto.lattice import Lattice, antenna_lattice, subcarrier_lattice
-from dsp.transfer.auto.sparse import fit_sparse
+from dsp.transfer.auto.lattice import antenna_lattice
+from dsp.transfer.auto.one_band import transfer_band
 from dsp.transfer.result import Paths, Transfer
 
 _LARGEST_INDEX = 1 << 15
@@ -89,7 +86,7 @@ def transfer_bands(
         if used.any():
             pilots = subcarriers[used]
             asked, places = (pilots, used) if wanted is None else (wanted, slice(None))
-            result = _transfer(uplink[index][used].astype(complex), noise_var[index], array, pilots, asked, earlier)
+            result = transfer_band(uplink[index][used].astype(complex), noise_var[index], array, pilots, asked, earlier)
             channel[index][places], expected_nmse[index], found[index] = result
     return Transfer(channel, _stack(found, shape), expected_nmse)
 
@@ -122,36 +119,3 @@ def _stack(found: dict[tuple[int, ...], Paths], shape: tuple[int, ...]) -> Paths
         count[index] = used = paths.gain.size
         frequency[index][:used], gain[index][:used], delay[index][:used] = paths.frequency, paths.gain, paths.delay
     return Paths(frequency, gain, count, delay)
-
-
-def _transfer(
-    uplink: np.ndarray, noise_var: float, array: Lattice, pilots: np.ndarray, wanted: np.ndarray, earlier: Paths | None
-) -> tuple[np.ndarray, float, Paths]:
-    """The channel, expected NMSE and (1, P) paths of one (S, N) uplink."""
-    band = subcarrier_lattice(tuple(pilots.tolist()), tuple(wanted.tolist()))
-    (data,), (stated,), scale = normalise(uplink[None], np.array([noise_var]))
-    middle = middle_delay(data, band) / band.steps.item() if len(pilots) > 1 else 0.0
-    data *= np.exp(2j * np.pi * middle * pilots)[:, None]
-    shapes, strengths, noise = strong_shapes(data, stated)
-    sparse = fit_sparse(data[None], np.array([noise]), array.axis, band.axis, shapes, strengths)
-    account = sparse.account()
-    if not sparse.settled[0]:
-        account = blend([account, *_dense_accounts(data, noise, array, band)])
-    (channel,), (expected_nmse,) = at_all_antennas(account, array, scale)
-    channel *= np.exp(-2j * np.pi * middle * wanted)[:, None]
-    paths = sparse.public_paths(array, band, scale)
-    return (
-        channel,
-        expected_nmse,
-        Paths(paths.frequency, paths.gain, paths.count, (paths.delay + middle + 0.5) % 1 - 0.5),
-    )
-
-
-def _dense_accounts(data: np.ndarray, noise: float, array: Lattice, band: Lattice) -> list[Account]:
-    rows, mixing, delays, profile = delay_rows(data, band, occupied_delays(data, band, noise), noise)
-    outside = (data.size - np.vdot(rows, rows).real) / noise + (data.size - rows.size) * np.log(noise)
-    accounts = []
-    for prior in (CLUSTERED, SHARED_ANGLES):
-        taps, error, cost = fit_dense(rows[None], mixing, profile, np.array([noise]), array, prior)
-        accounts.append(Account(delay_waves(band.axis.wanted, delays) @ taps, error / len(data), cost + outside))
-    return accounts

@@ -1,0 +1,199 @@
+"""How accurate channel transfer is: `python -m benchmarks.accuracy [--data FOLDER] [--seed N] [--quick]`.
+
+The folder holds the public channel sets that docs/transfer.md names; without it only generated channels are scored.
+Figures are mean NMSE in dB over all M antennas. The exit status is 1 if a target is missed.
+"""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import click
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from benchmarks import channels
+from dsp.bound import cramer_rao_nmse
+from dsp.geometry import ArrayGeometry
+from dsp.transfer.api import explain_transfer, transfer_channel
+from dsp.transfer.auto import Tracker, distrust, explain_wideband
+
+PAPER_ARRAY, WIDEBAND_ARRAY = ArrayGeometry(128), ArrayGeometry(64)
+DRAWS_PER_SELECTION = 10
+
+Target = tuple[str, bool]
+
+
+def db(ratios: np.ndarray | list[float]) -> float:
+    """The mean, in decibels."""
+    return float(10 * np.log10(np.mean(ratios)))
+
+
+def nmse(estimate: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """(B,) for (B, ...) channels."""
+    axes = tuple(range(1, truth.ndim))
+    return np.sum(abs(estimate - truth) ** 2, axis=axes) / np.sum(abs(truth) ** 2, axis=axes)
+
+
+def table(title: str, *columns: str) -> None:
+    """Start a Markdown table."""
+    print(f"\n{title}\n\n| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
+
+
+def row(*cells: object) -> None:
+    """Add a row to it."""
+    print("|", " | ".join(f"{cell:.1f}" if isinstance(cell, float) else str(cell) for cell in cells), "|", flush=True)
+
+
+def score(
+    rng: np.random.Generator, truth: np.ndarray, geometry: ArrayGeometry, receivers: int, snr_db: float
+) -> dict[str, np.ndarray]:
+    """Each method's (B,) NMSE on (B, M) or (B, S, M) channels, with what `auto` expects and the (B, N) selections."""
+    noise_var, parts = 10 ** (-snr_db / 10), []
+    share = DRAWS_PER_SELECTION if truth.ndim == 2 else 1
+    for batch in np.split(truth, range(share, len(truth), share)):
+        receive = np.sort(rng.choice(geometry.antennas, receivers, replace=False))
+        uplink = batch[..., receive] + channels.gaussian(rng, *batch.shape[:-1], receivers) * np.sqrt(noise_var)
+        auto = (explain_transfer if truth.ndim == 2 else explain_wideband)(uplink, receive, geometry, noise_var)
+        filled = np.zeros_like(batch)
+        filled[..., receive] = uplink
+        estimates = (auto.channel, transfer_channel(uplink, receive, geometry, noise_var, "mnomp"), filled)
+        parts.append([*(nmse(each, batch) for each in estimates), auto.expected_nmse, [receive] * len(batch)])
+    names = ("auto", "mnomp", "zeros", "expected", "receive")
+    return {name: np.concatenate(values) for name, values in zip(names, zip(*parts, strict=True), strict=True)}
+
+
+def paper_channel(rng: np.random.Generator, draws: int) -> Iterator[Target]:
+    """Three paths on 128 antennas, against the bound."""
+    table("The paper's channel", "N", "SNR", "`mnomp`", "`auto`", "Bound", "Expected within 3 dB")
+    limits, gains, honest = {(32, 20): 1.0, (32, 30): 1.0, (16, 20): 1.5}, [], {32: [], 16: []}
+    for receivers, snr_db in ((receivers, snr_db) for receivers in (32, 16) for snr_db in (0, 10, 20, 30)):
+        azimuth, gain = map(np.array, zip(*(channels.paper_paths(rng) for _ in range(draws)), strict=True))
+        scores = score(
+            rng, np.einsum("bp,bpm->bm", gain, PAPER_ARRAY.steering(azimuth)), PAPER_ARRAY, receivers, snr_db
+        )
+        each_draw = zip(azimuth, gain, scores["receive"], strict=True)
+        bound = db([cramer_rao_nmse(*draw, PAPER_ARRAY, 10 ** (-snr_db / 10)) for draw in each_draw])
+        auto, mnomp = db(scores["auto"]), db(scores["mnomp"])
+        honest[receivers].append(np.mean(abs(10 * np.log10(scores["expected"] / scores["auto"])) <= 3))
+        gains.append(mnomp - auto)
+        row(receivers, snr_db, mnomp, auto, bound, f"{honest[receivers][-1]:.0%}")
+        if limit := limits.get((receivers, snr_db)):
+            gap = auto - bound
+            yield f"N = {receivers}, {snr_db} dB: {gap:.2f} dB from the bound (at most {limit})", gap <= limit
+    yield f"paper's channel: least gain on mnomp {min(gains):.1f} dB (at least -0.3)", min(gains) >= -0.3
+    share = np.mean(honest[32])
+    yield f"N = 32, 0 to 30 dB: expected error within 3 dB in {share:.1%} (at least 80%)", share >= 0.8
+
+
+def public_sets(rng: np.random.Generator, draws: int, data: Path) -> Iterator[Target]:
+    """Channels that the paper did not model, on one subcarrier."""
+    table("One subcarrier of public channels", "Channels", "M", "N", "SNR", "Zero-filling", "`mnomp`", "`auto`")
+    sets = {
+        "Berlin, line of sight": channels.berlin(data, line_of_sight=True),
+        "Berlin, no line of sight": channels.berlin(data, line_of_sight=False),
+        "Beijing": channels.beijing(data, WIDEBAND_ARRAY, np.zeros(1))[:, 0],
+    }
+    gains, margins = [], []
+    for name, known in sets.items():
+        antennas = known.shape[1]
+        for receivers, snr_db in ((antennas // share, snr_db) for share in (4, 2) for snr_db in (10, 25)):
+            truth = known[np.resize(rng.permutation(len(known)), draws)]
+            scores = score(rng, truth, ArrayGeometry(antennas), receivers, snr_db)
+            zeros, mnomp, auto = (db(scores[method]) for method in ("zeros", "mnomp", "auto"))
+            row(name, antennas, receivers, snr_db, zeros, mnomp, auto)
+            gains.append(mnomp - auto)
+            margins.append(min(mnomp, zeros) - auto)
+    yield f"public channels: mean gain on mnomp {np.mean(gains):.1f} dB (at least 2)", np.mean(gains) >= 2
+    yield f"public channels: least gain on mnomp or zeros {min(margins):.1f} dB (at least -0.3)", min(margins) >= -0.3
+
+
+def wideband(rng: np.random.Generator, draws: int, data: Path | None) -> Iterator[Target]:
+    """32 subcarriers, 16 of 64 antennas, and a random timing offset."""
+    table("32 subcarriers, 16 of 64 antennas", "Channels", "Band, MHz", "SNR", "`mnomp`", "`auto`", "Gain")
+    gains = []
+    for band_mhz in (20, 100):
+        tones = np.arange(32) / 32 * band_mhz * 1e6
+        sets = {
+            name: channels.unit_power(
+                np.array([channels.clustered(rng, WIDEBAND_ARRAY, tones, los) for _ in range(draws)])
+            )
+            for name, los in (("Clustered, line of sight", True), ("Clustered, no line of sight", False))
+        }
+        if data:
+            sets["Beijing"] = np.resize(channels.beijing(data, WIDEBAND_ARRAY, tones), (draws, 32, 64))
+        for name, snr_db in ((name, snr_db) for name in sets for snr_db in (10, 25)):
+            offset = np.exp(2j * np.pi * np.outer(rng.random(draws), np.arange(32)))
+            scores = score(rng, sets[name] * offset[..., None], WIDEBAND_ARRAY, 16, snr_db)
+            gains.append(db(scores["mnomp"]) - db(scores["auto"]))
+            row(name, band_mhz, snr_db, db(scores["mnomp"]), db(scores["auto"]), gains[-1])
+    yield f"wideband: mean gain on mnomp {np.mean(gains):.1f} dB (at least 6)", np.mean(gains) >= 6
+    yield f"wideband: least gain on mnomp {min(gains):.1f} dB (at least 4)", min(gains) >= 4
+
+
+def measured_arrays(rng: np.random.Generator, data: Path) -> Iterator[Target]:
+    """Real arrays, with noise added at 25 dB."""
+    table("Measured arrays", "Array", "M", "N", "Zero-filling", "`mnomp`", "`auto`", "Expected", "Distrusted")
+    flagged = {}
+    for name, (known, geometry) in (("POWDER", channels.powder(data)), ("KU Leuven", channels.leuven(data))):
+        for receivers in (geometry.antennas // 4, geometry.antennas // 2):
+            scores = score(rng, np.concatenate([known] * 4), geometry, receivers, 25)
+            each_draw = zip(scores["expected"], scores["receive"], strict=True)
+            share = np.mean([distrust(error, 10**2.5, receive, geometry) is not None for error, receive in each_draw])
+            figures = (db(scores[method]) for method in ("zeros", "mnomp", "auto", "expected"))
+            row(name, geometry.antennas, receivers, *figures, f"{share:.0%}")
+            flagged[name] = min(share, flagged.get(name, 1))
+    yield f"KU Leuven: {flagged['KU Leuven']:.0%} distrusted (all)", flagged["KU Leuven"] == 1
+
+
+def tracking(rng: np.random.Generator, users: int) -> Iterator[Target]:
+    """The paper's channel in motion: frames 1 ms apart, the downlink 0.5 ms after the pilots, at 10 dB."""
+    table("Tracking, from the third frame on", "Doppler, Hz", "Held", "Predicted")
+    gains = {}
+    for doppler_hz in (0, 10, 50, 200):
+        held, predicted = np.concatenate([_follow_user(rng, doppler_hz) for _ in range(users)]).T
+        row(doppler_hz, db(held), db(predicted))
+        gains[doppler_hz] = db(held) - db(predicted)
+    yield f"tracking: gain at 50 Hz {gains[50]:.1f} dB (at least 3)", gains[50] >= 3
+    yield f"tracking: least gain {min(gains.values()):.1f} dB (at least -0.3)", min(gains.values()) >= -0.3
+
+
+def _follow_user(rng: np.random.Generator, doppler_hz: float) -> np.ndarray:
+    """(frames, 2) NMSE at the downlink without and with prediction, up to the common gain that a user cannot feel."""
+    receive, tones, noise_var, lead = rng.choice(128, 32, replace=False), np.r_[-26:0, 1:27], 0.1, 0.5e-3
+    azimuth, gain = channels.paper_paths(rng)
+    steering, delay = PAPER_ARRAY.steering(azimuth), rng.uniform(0, 3 / 64, 3)
+    rate = 2 * np.pi * doppler_hz * np.cos(rng.uniform(0, np.pi, 3))
+    tracker, errors = Tracker(receive, PAPER_ARRAY), []
+    for time in np.arange(8) * 1e-3:
+        common, offset = np.exp(2j * np.pi * rng.random()), rng.uniform(-2, 2) / 64
+        now, later = (
+            channels.over_band(steering, common * gain * np.exp(1j * rate * moment), delay + offset, tones)
+            for moment in (time, time + lead)
+        )
+        uplink = now[:, receive] + channels.gaussian(rng, len(tones), 32) * np.sqrt(noise_var)
+        held = explain_wideband(uplink, receive, PAPER_ARRAY, noise_var, subcarriers=tones)
+        predicted = tracker.update(uplink, noise_var, time, lead, subcarriers=tones)
+        beams = [each.channel / np.linalg.norm(each.channel) for each in (held, predicted)]
+        errors.append([1 - abs(np.vdot(beam, later) / np.linalg.norm(later)) ** 2 for beam in beams])
+    return np.array(errors[2:])
+
+
+@click.command(help=__doc__)
+@click.option("--data", type=click.Path(exists=True, file_okay=False, path_type=Path), help="The public channel sets.")
+@click.option("--seed", type=click.IntRange(0), default=2026, show_default=True)
+@click.option("--quick", is_flag=True, help="A tenth of the draws: too few to judge the targets by.")
+def main(data: Path | None, seed: int, quick: bool) -> None:
+    """Print the tables, then the targets."""
+    rngs, scale = np.random.default_rng(seed).spawn(5), 1 if quick else 10
+    with threadpool_limits(1):
+        targets = [*paper_channel(rngs[0], 400 * scale)]
+        targets += public_sets(rngs[1], 86 * scale, data) if data else []
+        targets += wideband(rngs[2], 13 * scale, data)
+        targets += measured_arrays(rngs[3], data) if data else []
+        targets += tracking(rngs[4], 10 * scale)
+    print("", *(f"{'met   ' if met else 'MISSED'}  {text}" for text, met in targets), sep="\n")
+    raise SystemExit(not quick and not all(met for _, met in targets))
+
+
+if __name__ == "__main__":
+    main()
