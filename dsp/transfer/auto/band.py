@@ -95,7 +95,7 @@ def delay_rows(data: np.ndarray, band: Lattice, delays: np.ndarray, noise: float
     kept = maximum_filter1d(profile >= min(0.25 * noise / len(data), profile.max()), 3, mode="wrap")
     mixing, delays, profile = mixing[:, kept], delays[kept], profile[kept] + 1e-3 * noise / len(data)
     powers, vectors = np.linalg.eigh((mixing * profile) @ mixing.conj().T)
-    filled = max(np.count_nonzero(powers > 0.3 * noise), 1)
+    filled = max(int(np.count_nonzero(powers > 0.3 * noise)), 1)
     groups = -(-filled // max(_GROUP_SIZE // receivers, 1))
     height = -(-filled // groups)
     vectors = vectors[:, -groups * height :]

@@ -18,6 +18,7 @@ class Account(NamedTuple):
     error: np.ndarray  # (B,) expected squared error of one entry
     cost: np.ndarray  # (B,) negative log evidence
     freedom: np.ndarray  # (B,) effective number of complex unknowns
+    belief: np.ndarray  # (B,) that the order found across the antennas is more than chance
 
 
 def mean_power(values: np.ndarray) -> np.ndarray:
@@ -26,14 +27,17 @@ def mean_power(values: np.ndarray) -> np.ndarray:
     return np.vecdot(flat, flat).real / flat.shape[-1]
 
 
-def blend(accounts: list[Account]) -> Account:
-    """The average by evidence. Where the accounts disagree, that is error too."""
-    channels, errors, costs, freedoms = (np.array(each) for each in zip(*accounts, strict=True))
+def blend(sparse: Account, dense: list[Account], lattice: Lattice, noise: np.ndarray | float) -> Account:
+    """The average by evidence, shrunk toward zero at the antennas that do not receive as far as it may be chance."""
+    channels, errors, costs, freedoms, beliefs = (np.array(each) for each in zip(sparse, *dense, strict=True))
     weights = softmax(-costs / np.maximum(_SLACK * freedoms.max(axis=0), 1), axis=0)
     mean = np.einsum("ab,absm->bsm", weights, channels)
-    # The weights are cautious, to guard against a rare bad miss. The error to expect takes the evidence more at its word.
+    # The weights are cautious, against a rare bad miss. The error to expect takes the evidence more at its word.
     error = np.average(errors + mean_power(channels - mean), axis=0, weights=weights**3)
-    return Account(mean, error, costs.min(axis=0), freedoms.max(axis=0))
+    doubt = (1 - beliefs[1:].max(axis=0)) * (1 - weights[0] * sparse.belief)
+    mean *= 1 - doubt[:, None, None] * lattice.unseen
+    error += doubt * np.maximum(lattice.unseen.mean() * (1 - noise) - error, 0)
+    return Account(mean, error, costs.min(axis=0), freedoms.max(axis=0), 1 - doubt)
 
 
 def normalise(values: np.ndarray, noise_var: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,8 +1,8 @@
 """The dense account of a channel: a Gaussian field whose power spectrum over delay and angle is learned.
 
 Sparse Bayesian learning alone gathers the power into a few points and overfits. Blurring the spectrum at every step
-keeps it as broad as clusters of scatterers are. The Wiener filter of that spectrum then shrinks toward zero whatever the
-receivers cannot know.
+keeps it as broad as clusters of scatterers are. The Wiener filter of that spectrum then shrinks toward zero whatever
+the receivers cannot know.
 """
 
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, sparse
 from scipy.sparse.linalg import LinearOperator, cg
+from scipy.special import expit
 
 from dsp.transfer.auto.blend import Account
 from dsp.transfer.auto.lattice import Lattice
@@ -25,10 +26,11 @@ class Prior(NamedTuple):
     blur: float  # the share of it that is spread to nearby angles
     pooling: float  # the share that is replaced by the mean angular spectrum of all delays
     oversampling: int  # grid points per beam width
+    chance: float  # how much of the allowance for overfitting white data can reach
 
 
-CLUSTERED = Prior(blur=0.6, pooling=0.03, oversampling=2)
-SHARED_ANGLES = Prior(blur=0.0, pooling=1.0, oversampling=4)
+CLUSTERED = Prior(blur=0.6, pooling=0.03, oversampling=2, chance=0.7)
+SHARED_ANGLES = Prior(blur=0.0, pooling=1.0, oversampling=4, chance=1.1)
 
 
 class _Angles:
@@ -75,53 +77,74 @@ class _Angles:
         return fft.irfftn(spread, self.shape, axes=self.axes).reshape(power.shape) ** 2
 
 
+class _Wiener:
+    """The Wiener filter of one spectrum (B, T, G). Groups count as independent, which keeps its matrices small."""
+
+    def __init__(
+        self, rows: np.ndarray, pairs: np.ndarray, power: np.ndarray, noise: np.ndarray, angles: _Angles
+    ) -> None:
+        batch, groups, height, receivers = rows.shape
+        self.rows, self.pairs, self.angles = rows, pairs, angles
+        self.correlation = (pairs @ angles.to_places(power)).reshape(batch, groups, height, height, -1)
+        self.covariance, diagonal = self._between(angles.lags), np.arange(height * receivers)
+        self.covariance[..., diagonal, diagonal] += noise[:, None, None] + 1e-12 * self.covariance[..., :1, 0].real
+        self.inverse = np.linalg.inv(self.covariance)
+        self.whitened = (self.inverse @ rows.reshape(batch, groups, -1, 1)).reshape(rows.shape)
+
+    def _between(self, lags: np.ndarray) -> np.ndarray:
+        """(B, groups, L m, L n) covariances between the rows at (m, n) pairs of places."""
+        batch, groups, height = self.correlation.shape[:3]
+        return self.correlation[..., lags].swapaxes(3, 4).reshape(batch, groups, height * len(lags), -1)
+
+    def expected(self) -> np.ndarray:
+        """(B, T, G) power that the whitened rows would have in each wave, were the spectrum right."""
+        batch, groups, height, receivers = self.rows.shape
+        blocks = self.inverse.reshape(batch, groups, height, receivers, height, receivers).transpose(3, 5, 0, 1, 2, 4)
+        by_lag = (self.angles.by_lag @ blocks.reshape(receivers**2, -1)).T.reshape(batch, len(self.pairs), -1)
+        return np.maximum(self.angles.to_angles(self.pairs.conj().T @ by_lag).real, _TINY)
+
+    def cost(self) -> np.ndarray:
+        """(B,) negative log likelihood."""
+        misfit = np.einsum("bgln,bgln->b", self.rows.conj(), self.whitened).real
+        return misfit + np.linalg.slogdet(self.covariance)[1].sum(axis=1)
+
+    def error(self) -> np.ndarray:
+        """(B,) posterior variance at one antenna, summed over the rows."""
+        cross = self._between(self.angles.cross_lags)
+        known = np.einsum("bgij,bgij->b", cross @ self.inverse, cross.conj()).real / len(self.angles.wanted)
+        return np.maximum(np.einsum("bgii->b", self.correlation[..., 0].real) - known, 0)
+
+
 def fit_dense(
     rows: np.ndarray, mixing: np.ndarray, profile: np.ndarray, noise: np.ndarray, lattice: Lattice, prior: Prior
 ) -> Account:
     """Fit (B, groups, L, N) rows, each a mixture (groups, L, T) of T delay taps plus noise of variance (B,).
 
-    `profile` (B, T) is the first guess of the taps' powers. While the spectrum is learned the groups count as independent,
-    which keeps the matrices at L N by L N.
-
-    The account's channel is the (B, T, antennas) taps, and its error is summed over the rows.
+    `profile` (B, T) is the first guess of the taps' powers. The account's channel is the (B, T, antennas) taps, and
+    its error is summed over the rows.
     """
     angles = _Angles(lattice, prior.oversampling)
     batch, groups, height, receivers = rows.shape
-    flat = mixing.reshape(groups * height, -1)
     pairs = (mixing[:, :, None] * mixing[:, None].conj()).reshape(groups * height**2, -1)
-    stacked, diagonal = rows.reshape(batch, groups, -1, 1), np.arange(height * receivers)
     power = np.repeat(profile[..., None] / angles.size + _TINY, angles.size, axis=2)
-    for step in range(_STEPS + 1):
-        correlation = (pairs @ angles.to_places(power)).reshape(batch, groups, height, height, -1)
-        covariance = _blocks(correlation, angles.lags)
-        covariance[..., diagonal, diagonal] += noise[:, None, None] + 1e-12 * covariance[..., :1, 0].real
-        inverse = np.linalg.inv(covariance)
-        whitened = (inverse @ stacked).reshape(rows.shape)
-        if step == _STEPS:
-            break
-        found = (abs(mixing.conj().mT @ angles.match(whitened)) ** 2).sum(axis=1)
-        blocks = inverse.reshape(batch, groups, height, receivers, height, receivers).transpose(3, 5, 0, 1, 2, 4)
-        by_lag = (angles.by_lag @ blocks.reshape(receivers**2, -1)).T.reshape(batch, len(pairs), -1)
-        expected = np.maximum(angles.to_angles(pairs.conj().T @ by_lag).real, _TINY)
-        power = _next_spectrum(power, found, expected, angles, prior)
-
-    cross = _blocks(correlation, angles.cross_lags)
-    known = np.einsum("bgij,bgij->b", cross @ inverse, cross.conj()).real
-    error = np.einsum("bgii->b", correlation[..., 0].real) * len(angles.wanted) - known
-    cost = np.einsum("bgln,bgln->b", rows.conj(), whitened).real + np.linalg.slogdet(covariance)[1].sum(axis=1)
-    freedom = rows[0].size - noise * np.einsum("bgii->b", inverse).real
+    wiener = _Wiener(rows, pairs, power, noise, angles)
+    flat_cost = wiener.cost()
+    for _ in range(_STEPS):
+        found = (abs(mixing.conj().mT @ angles.match(wiener.whitened)) ** 2).sum(axis=1)
+        power = _next_spectrum(power, found, wiener.expected(), angles, prior)
+        wiener = _Wiener(rows, pairs, power, noise, angles)
+    mixing, whitened = mixing.reshape(groups * height, -1), wiener.whitened
     if groups > 1:
-        whitened = np.array([_solve(*each, flat, angles) for each in zip(rows, power, noise, inverse, strict=True)])
-    taps = angles.to_places(power * angles.match(flat.conj().T @ whitened.reshape(batch, -1, receivers)))
-    # The spectrum was fitted to the data that it is judged on, the more freely the more angles each receiver stands for.
-    overfit = freedom * np.log(1 + len(angles.wanted) / receivers)
-    return Account(taps[..., angles.wanted], np.maximum(error, 0) / len(angles.wanted), cost + overfit, freedom)
+        channels = zip(rows, power, noise, wiener.inverse, strict=True)
+        whitened = np.array([_solve(*channel, mixing, angles) for channel in channels])
+    taps = angles.to_places(power * angles.match(mixing.conj().T @ whitened.reshape(batch, -1, receivers)))
 
-
-def _blocks(correlation: np.ndarray, lags: np.ndarray) -> np.ndarray:
-    """(B, groups, L m, L n) covariances between rows at (m, n) pairs of places."""
-    batch, groups, height = correlation.shape[:3]
-    return correlation[..., lags].swapaxes(3, 4).reshape(batch, groups, height * len(lags), -1)
+    # The spectrum was fitted to the data that judge it, the more freely the more angles each receiver stands for.
+    cost, freedom = wiener.cost(), rows[0].size - noise * np.einsum("bgii->b", wiener.inverse).real
+    overfit = np.maximum(freedom, 1e-9) * np.log(1 + len(angles.wanted) / receivers)
+    # If it beats a flat spectrum by no more than it would on white data, it says nothing of the other antennas.
+    belief = expit(2 * (flat_cost - cost - prior.chance * overfit) / np.sqrt(overfit))
+    return Account(taps[..., angles.wanted], wiener.error(), cost + overfit, freedom, belief)
 
 
 def _next_spectrum(

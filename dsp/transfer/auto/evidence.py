@@ -29,7 +29,7 @@ class Observation(NamedTuple):
 
 @kernel(inline="always")
 def as_noise(left: float, free: float, size: int, stated: float) -> tuple[float, float]:
-    """The cost and variance of noise on `size` entries, of which `free` have no unknown fitted and hold energy `left`."""
+    """The cost and variance of noise on `size` entries, whose `free` degrees of freedom hold the energy `left`."""
     noise = (left + _NOISE_SAMPLES * stated) / (max(free, 0.0) + _NOISE_SAMPLES)
     return left / noise + size * np.log(noise) + _NOISE_SAMPLES * (stated / noise - 1 - np.log(stated / noise)), noise
 

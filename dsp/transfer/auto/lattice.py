@@ -38,6 +38,7 @@ class Lattice:
     seen: np.ndarray  # (n, K) whole steps from the corner of the measured places
     wanted: np.ndarray  # (m, K), of the reached places only
     reached: np.ndarray  # for every place asked for, whether the measurements say anything about it
+    unseen: np.ndarray  # (m,) whether a wanted place is not measured
     axis: Axis
 
     def frequency(self, per_step: np.ndarray) -> np.ndarray:
@@ -100,7 +101,9 @@ def _lattice(
 ) -> Lattice:
     corner = seen.min(axis=0)
     seen, wanted = seen - corner, wanted - corner
-    return Lattice(steps, places[0], seen, wanted, reached, _axis(seen, wanted, oversampling))
+    measured = set(map(tuple, seen.tolist()))
+    unseen = np.array([tuple(place) not in measured for place in wanted.tolist()], bool)
+    return Lattice(steps, places[0], seen, wanted, reached, unseen, _axis(seen, wanted, oversampling))
 
 
 def _axis(seen: np.ndarray, wanted: np.ndarray, oversampling: int) -> Axis:

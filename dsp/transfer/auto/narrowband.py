@@ -25,9 +25,8 @@ def transfer_auto(uplink: np.ndarray, receive: np.ndarray, geometry: ArrayGeomet
         part = SparseFit(*(field[rows] for field in sparse))
         _put(account, rows, part.on_top_of(_dense(part.residual, noise[rows], array)))
     for rows in _chunks(~sparse.settled, array):
-        _put(
-            account, rows, blend([Account(*(field[rows] for field in account)), _dense(data[rows], noise[rows], array)])
-        )
+        paths_part = Account(*(field[rows] for field in account))
+        _put(account, rows, blend(paths_part, [_dense(data[rows], noise[rows], array)], array, noise[rows]))
     channel, expected_nmse = at_all_antennas(account, array, scale)
     paths = replace(sparse.public_paths(array, _ONE_SUBCARRIER, scale), delay=None)
     return Transfer(channel[:, 0], paths, expected_nmse)

@@ -1,7 +1,5 @@
 """The wideband transfer of one checked channel."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from dsp.transfer.auto.band import delay_profile, delay_rows, delay_waves, middle_delay, occupied_delays, strong_shapes
@@ -27,15 +25,14 @@ def transfer_band(
     sparse = fit_sparse(data[None], np.array([noise]), array.axis, band.axis, shapes, strengths, start)
     account = sparse.account()
     if sparse.settled[0]:
-        account.error[0] += _hidden_power(sparse.paths[0, : sparse.count[0]], noise / data.size, account.channel.size)
+        account.error[0] += _hidden_power(sparse.paths[0, : sparse.used[0]], noise / data.size, account.channel.size)
     else:
         if sparse.stray[0]:
             account = sparse.on_top_of(*_dense(sparse.residual[0], noise, array, pilots, wanted, [CLUSTERED]))
-        account = blend([account, *_dense(data, noise, array, pilots, wanted, [CLUSTERED, SHARED_ANGLES])])
+        account = blend(account, _dense(data, noise, array, pilots, wanted, [CLUSTERED, SHARED_ANGLES]), array, noise)
     (channel,), (expected_nmse,) = at_all_antennas(account, array, scale)
     channel *= np.exp(-2j * np.pi * middle * wanted)[:, None]
-    paths = sparse.public_paths(array, band, scale)
-    return channel, expected_nmse, replace(paths, delay=(paths.delay + middle + 0.5) % 1 - 0.5)
+    return channel, expected_nmse, sparse.public_paths(array, band, scale, middle)
 
 
 def _hidden_power(paths: np.ndarray, noise: float, places: int) -> float:
@@ -53,7 +50,7 @@ def _resume(earlier: Paths, data: np.ndarray, noise: float, array: Lattice, band
     profile = delay_profile(beams * delay_waves(band.axis.seen, -delays), band, 8)
     delays = (delays + profile.argmax() / len(profile) + 0.5) % 1 - 0.5
     over_band = delay_waves(band.axis.seen, delays)
-    matched = np.vecdot(over_band, beams, axis=0)
+    matched = np.vecdot(over_band.T, beams.T)
     overlaps = (over_array.conj() @ over_array.T) * (over_band.conj().T @ over_band)
     gain = np.linalg.solve(overlaps + (noise + 1e-6) * np.eye(len(delays)), matched)
     if np.vdot(matched, gain).real < max(0.8 * (1 - noise) * data.size, 15 * noise * len(delays)):
@@ -78,11 +75,14 @@ def _dense(
     outside = (np.vdot(data, data) - np.vdot(rows, rows)).real / noise + (data.size - rows.size) * np.log(noise)
     fits = (fit_dense(rows[None], mixing, profile[None], np.array([noise]), array, prior) for prior in priors)
     over_band = delay_waves(band.axis.wanted, delays)
-    return [Account(over_band @ fit.channel, fit.error / len(data), fit.cost + outside, fit.freedom) for fit in fits]
+    return [
+        fit._replace(channel=over_band @ fit.channel, error=fit.error / len(data), cost=fit.cost + outside)
+        for fit in fits
+    ]
 
 
 def _join(low: Account, high: Account, is_low: np.ndarray) -> Account:
     channel = np.empty((1, len(is_low), low.channel.shape[2]), complex)
     channel[:, is_low], channel[:, ~is_low] = low.channel, high.channel
     error = is_low.mean() * low.error + (1 - is_low.mean()) * high.error
-    return Account(channel, error, low.cost + high.cost, low.freedom + high.freedom)
+    return Account(channel, error, low.cost + high.cost, low.freedom + high.freedom, (low.belief + high.belief) / 2)

@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from dsp.compiled import kernel
 from dsp.transfer.auto.average import average
-from dsp.transfer.auto.blend import Account, mean_power
+from dsp.transfer.auto.blend import LEAST_NOISE, Account, mean_power
 from dsp.transfer.auto.evidence import Observation, as_noise
 from dsp.transfer.auto.lattice import Axis, Lattice
 from dsp.transfer.auto.search import CALIBRATION_ERROR, Candidate, search
@@ -30,7 +30,7 @@ class SparseFit(NamedTuple):
     stray: np.ndarray  # (B,)
     paths: np.ndarray  # (B, most, 2 + K) the best set
     residual: np.ndarray  # (B, S, N) what it leaves
-    count: np.ndarray  # (B,)
+    used: np.ndarray  # (B,) how many paths it has
     settled: np.ndarray  # (B,) whether no other account is worth trying
 
     def account(self) -> Account:
@@ -38,18 +38,21 @@ class SparseFit(NamedTuple):
         belief = np.maximum(expit(self.empty_cost - self.cost), 1e-3)
         error = self.error + self.stray + belief * (1 - belief) * mean_power(self.channel)
         return Account(
-            self.channel * belief[:, None, None], error, self.cost.copy(), self.count * self.paths.shape[2] / 2
+            self.channel * belief[:, None, None], error, self.cost.copy(), self.used * self.paths.shape[2] / 2, belief
         )
 
     def on_top_of(self, rest: Account) -> Account:
         """The paths together with an account of their residual."""
         # The paths were placed where they suit the residual's spectrum too, so that overfits a second time.
         cost = self.own_cost + rest.cost + rest.freedom
-        return Account(self.channel + rest.channel, self.error + rest.error, cost, rest.freedom)
+        return Account(self.channel + rest.channel, self.error + rest.error, cost, rest.freedom, rest.belief)
 
-    def public_paths(self, array: Lattice, band: Lattice, scale: np.ndarray) -> Paths:
-        """The best sets, strongest path first, with gains at antenna 0 and subcarrier 0, times (B,) `scale`."""
-        paths = self.paths[:, : self.count.max(initial=0)]
+    def public_paths(self, array: Lattice, band: Lattice, scale: np.ndarray, offset: float = 0.0) -> Paths:
+        """The best sets, strongest path first, with gains at antenna 0 and subcarrier 0, times (B,) `scale`.
+
+        `offset` is the delay that was taken out of the data.
+        """
+        paths = self.paths[:, : self.used.max(initial=0)]
         order = np.argsort(-np.hypot(paths[..., 0], paths[..., 1]), axis=1, kind="stable")
         paths = np.take_along_axis(paths, order[..., None], axis=1)
         split = 2 + len(array.steps)
@@ -58,7 +61,9 @@ class SparseFit(NamedTuple):
         turns = frequency @ array.first - paths[..., 2:split] @ array.axis.seen[:, 0]
         turns += delay @ band.first - paths[..., split:] @ band.axis.seen[:, 0]
         gain = (paths[..., 0] + 1j * paths[..., 1]) * np.exp(2j * np.pi * turns) * scale[:, None]
-        return Paths((frequency + 0.5) % 1 - 0.5, gain, self.count * (scale > 0), delay[..., 0])
+        return Paths(
+            (frequency + 0.5) % 1 - 0.5, gain, self.used * (scale > 0), (delay[..., 0] + offset + 0.5) % 1 - 0.5
+        )
 
 
 def fit_sparse(
@@ -75,7 +80,11 @@ def fit_sparse(
     most = int(np.clip((2 * data.shape[1] * data.shape[2] - 1) // (columns + 1), 1, _MOST_PATHS))
     fit = SparseFit(
         np.zeros((batch, band.wanted.shape[1], array.wanted.shape[1]), complex),
-        *np.empty((5, batch)),
+        np.empty(batch),
+        np.empty(batch),
+        np.empty(batch),
+        np.empty(batch),
+        np.empty(batch),
         np.zeros((batch, most, columns)),
         np.empty_like(data),
         np.empty(batch, np.int64),
@@ -87,11 +96,12 @@ def fit_sparse(
 
 
 @kernel(inline="always")
-def _is_settled(best: Candidate, antennas: int) -> bool:
+def _is_settled(best: Candidate, stated: float, antennas: int) -> bool:
     """Whether few paths, with receivers to spare, leave so little that no other account is worth trying."""
     (subcarriers, receivers), count = best.residual.shape, len(best.paths)
-    if subcarriers == 1:  # Strong noise may hide a cluster.
-        return best.stray == 0 and best.noise < _LOW_NOISE and receivers - 3 * count >= _SPARE_RECEIVERS
+    if subcarriers == 1:  # Strong noise may hide a cluster. Noise that was not stated passes for a stray share.
+        quiet = best.noise + best.stray < _LOW_NOISE and (best.stray == 0 or stated <= LEAST_NOISE)
+        return quiet and receivers - 3 * count >= _SPARE_RECEIVERS
     # A band shows what is noise. Errors of calibration may be left too, and on a small array they pass for faint paths.
     strong, faint, allowed = 0, 0.0, CALIBRATION_ERROR * (1 - receivers / antennas)
     for p in range(count):
@@ -118,12 +128,12 @@ def _fit_batch(
         for attempt in range(0 if len(start) else 1, 3):  # From the start given, then greedy, then wide.
             search(pool, seen, array, band, start[:0] if attempt else start, most, _WIDE_BEAM if attempt == 2 else 1)
             best = pool[0]
-            fit.settled[b] = _is_settled(best, array.wanted.shape[1])
+            fit.settled[b] = _is_settled(best, noise[b], array.wanted.shape[1])
             if fit.settled[b]:
                 break
         fit.error[b], fit.cost[b] = average(pool, noise[b], array, band, fit.channel[b])
         fit.empty_cost[b] = as_noise(data[b].size, data[b].size, data[b].size, noise[b])[0]
-        fit.own_cost[b], fit.stray[b], fit.count[b] = best.own_cost, best.stray, len(best.paths)
+        fit.own_cost[b], fit.stray[b], fit.used[b] = best.own_cost, best.stray, len(best.paths)
         for s in range(data.shape[1]):
             for n in range(receivers):
                 fit.residual[b, s, n] = best.residual[s, n]

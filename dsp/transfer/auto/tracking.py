@@ -1,6 +1,7 @@
 """Following one user's paths from frame to frame, to predict the channel at the time of the downlink."""
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,6 +21,8 @@ class _Frame:
 
     time: float
     paths: Paths
+    delay: np.ndarray
+    error: float  # expected NMSE
     gain: np.ndarray  # at the middle of the receivers and the band, where errors of angle and delay do not turn it
     doubt: np.ndarray  # variance of the gain's phase, and of its log magnitude
     rate: np.ndarray  # of rotation, in radians per second, up to one that all share
@@ -59,51 +62,48 @@ class Tracker:
         last = self._last if self._last and time > self._last.time else None
         earlier = last.paths if last else None
         now = transfer_bands(uplink, self._receive, self._geometry, noise_var, subcarriers, wanted, earlier)
-        assert now.paths is not None
-        if not now.paths.count:
+        if not uplink.any():
             return now
         rows = np.arange(len(uplink)) if subcarriers is None else np.asarray(subcarriers, np.int64)
         pilots = rows[uplink.any(axis=1)]
         self._last, proven = self._frame(now, time, pilots), False
         if last:
-            self._last, proven = _follow(last, self._last, *self._pairs(last.paths, now.paths, pilots))
+            self._last, proven = _follow(last, self._last, *self._pairs(last, self._last, pilots))
         if not proven or not lead:
             return now
         return self._predict(now, self._last, lead, rows if wanted is None else np.asarray(wanted))
 
     def _frame(self, now: Transfer, time: float, pilots: np.ndarray) -> _Frame:
-        paths = now.paths
-        assert paths is not None and paths.delay is not None and now.expected_nmse is not None
+        paths = cast(Paths, now.paths)
+        delay, error = np.asarray(paths.delay), float(np.asarray(now.expected_nmse))
         middle = np.rint(self._places[self._receive].mean(axis=0))
-        gain = paths.gain * np.exp(-2j * np.pi * (paths.frequency @ middle + paths.delay * np.rint(pilots.mean())))
+        gain = paths.gain * np.exp(-2j * np.pi * (paths.frequency @ middle + delay * np.rint(pilots.mean())))
         gain /= abs(gain).max() or 1.0
         power = abs(gain) ** 2 + 1e-30
         # The error falls evenly on the paths' four real unknowns each, of which the phase is one.
-        doubt = (now.expected_nmse + 1e-12) * power.sum() / (3 * len(gain) * power)
-        return _Frame(time, paths, gain, doubt, np.zeros(len(gain)), np.full(len(gain), np.inf))
+        doubt = (error + 1e-12) * power.sum() / (3 * len(gain) * power)
+        return _Frame(time, paths, delay, error, gain, doubt, np.zeros(len(gain)), np.full(len(gain), np.inf))
 
-    def _pairs(self, old: Paths, new: Paths, pilots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _pairs(self, old: _Frame, new: _Frame, pilots: np.ndarray) -> tuple[np.ndarray, ...]:
         """The indices in `old` and in `new` of the paths that are in both."""
-        assert old.delay is not None and new.delay is not None
         aperture = np.ptp(self._places[self._receive], axis=0)
-        apart = np.linalg.norm(_wrap(old.frequency[:, None] - new.frequency) * aperture, axis=-1)
+        apart = np.linalg.norm(_wrap(old.paths.frequency[:, None] - new.paths.frequency) * aperture, axis=-1)
         shift = new.delay - old.delay[:, None]
-        surest = np.argmax(np.outer(abs(old.gain / abs(old.gain[0])), abs(new.gain)) * (apart < _SAME_PLACE))
+        surest = np.argmax(np.outer(abs(old.gain), abs(new.gain)) * (apart < _SAME_PLACE))
         apart = np.hypot(apart, _wrap(shift - shift.flat[surest]) * np.ptp(pilots))
         return np.nonzero((apart < _SAME_PLACE) & (apart == apart.min(axis=0)) & (apart == apart.min(axis=1)[:, None]))
 
     def _predict(self, now: Transfer, frame: _Frame, lead: float, wanted: np.ndarray) -> Transfer:
         paths, known = frame.paths, np.isfinite(frame.rate_doubt)
-        assert paths.delay is not None and now.expected_nmse is not None
         share = abs(frame.gain) ** 2 / np.sum(abs(frame.gain) ** 2)
         rate = np.where(known, frame.rate - np.average(frame.rate[known], weights=share[known]), 0)
         belief = np.maximum(1 - 2 * frame.rate_doubt / (rate**2 + 1e-300), 0)  # A rate within its error counts as none.
         gain = paths.gain * np.exp(1j * belief * rate * lead)
-        over_band = (gain - paths.gain) * np.exp(-2j * np.pi * np.outer(wanted, paths.delay))
+        over_band = (gain - paths.gain) * np.exp(-2j * np.pi * np.outer(wanted, frame.delay))
         change = over_band @ np.exp(-2j * np.pi * paths.frequency @ self._places.T)
         channel = now.channel + (change * (now.channel != 0)).astype(now.channel.dtype)  # The unknowable stays zero.
         ageing = share[known] @ np.minimum(frame.rate_doubt[known] * lead**2, 1)
-        return Transfer(channel, replace(paths, gain=gain), np.minimum(now.expected_nmse + ageing, 1))
+        return Transfer(channel, replace(paths, gain=gain), np.asarray(min(frame.error + ageing, 1)))
 
 
 def _wrap(cycles: np.ndarray) -> np.ndarray:
@@ -111,7 +111,7 @@ def _wrap(cycles: np.ndarray) -> np.ndarray:
 
 
 def _follow(last: _Frame, frame: _Frame, old: np.ndarray, new: np.ndarray) -> tuple[_Frame, bool]:
-    """`frame` with the rates of the paths that it shares with the `last`, and whether they are fit to predict with."""
+    """`frame` with the rates of the paths that it shares with the `last`, and whether earlier rates foresaw it."""
     power = abs(frame.gain) ** 2
     if len(new) < 2 or power[new].sum() < 0.7 * power.sum() or not (last.gain[old].all() and power[new].all()):
         return frame, False
@@ -132,7 +132,7 @@ def _follow(last: _Frame, frame: _Frame, old: np.ndarray, new: np.ndarray) -> tu
     rate, rate_doubt = frame.rate.copy(), frame.rate_doubt.copy()
     rate[new] = (foreseen + trust * surprise if proven else turn) / elapsed
     rate_doubt[new] = (trust if proven else 1) * doubt / elapsed**2
-    return replace(frame, rate=rate, rate_doubt=rate_doubt), bool(proven)
+    return replace(frame, rate=rate, rate_doubt=rate_doubt), bool(proven and known.sum() > 1)
 
 
 def _relative_phase(ratio: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -86,7 +86,9 @@ def transfer_bands(
         if used.any():
             pilots = subcarriers[used]
             asked, places = (pilots, used) if wanted is None else (wanted, slice(None))
-            result = transfer_band(uplink[index][used].astype(complex), noise_var[index], array, pilots, asked, earlier)
+            result = transfer_band(
+                uplink[index][used].astype(complex), float(noise_var[index]), array, pilots, asked, earlier
+            )
             channel[index][places], expected_nmse[index], found[index] = result
     return Transfer(channel, _stack(found, shape), expected_nmse)
 

@@ -119,4 +119,4 @@ def test_any_input_gives_a_bounded_answer_and_clean_receivers_keep_their_values(
     assert abs(result.channel).max() < 10 * abs(uplink).max()
     assert ((result.expected_nmse >= 0) & (result.expected_nmse <= 1)).all()
     if noise_var == 0:
-        np.testing.assert_allclose(result.channel[:, receive], uplink, atol=0.05)
+        assert error_db(result.channel[:, receive] + 1e-15, uplink) < -20

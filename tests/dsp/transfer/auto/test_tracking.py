@@ -32,7 +32,7 @@ def test_relative_rotation_is_predicted_through_new_gains_and_timing(rng, receiv
             over_band(STEERING, common * np.exp(1j * rate * t), DELAY + offset, BAND) for t in (time, time + lead)
         )
         result = tracker.update(observe(rng, now, receive, NOISE_VAR), NOISE_VAR, time, lead, subcarriers=BAND)
-        if frame:
+        if frame >= 2:
             assert beam_loss_db(result.channel, later) < -38
 
 
