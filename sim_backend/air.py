@@ -5,14 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.fft
 
+from dsp.sync import phasor
 from sim_backend.channel import Rays, probe_rays, user_rays
 from sim_backend.settings import World
-
-
-def phasor(cycles: np.ndarray) -> np.ndarray:
-    """exp(2 pi j cycles) as complex64; single-precision sine and cosine are many times quicker than `exp`."""
-    angle = (2 * np.pi * (cycles - np.rint(cycles))).astype(np.float32)
-    return np.stack([np.cos(angle), np.sin(angle)], axis=-1).view(np.complex64)[..., 0]
 
 
 def delayed(samples: np.ndarray, delay: np.ndarray) -> np.ndarray:

@@ -5,7 +5,8 @@ from typing import Literal
 
 import numpy as np
 
-from sim_backend.air import delayed, phasor
+from dsp.sync import phasor
+from sim_backend.air import delayed
 from sim_backend.settings import World
 
 _DRIFT_TONES = 8

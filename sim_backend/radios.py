@@ -3,7 +3,8 @@
 import numpy as np
 
 from drivers.radio import Burst, Capture, RadioError, RadioInfo
-from sim_backend.air import Air, delayed, phasor
+from dsp.sync import phasor
+from sim_backend.air import Air, delayed
 from sim_backend.chains import Chains, convert
 from sim_backend.channel import complex_normal
 from sim_backend.settings import World

@@ -86,6 +86,11 @@ class Config(Section):
         return sum(len(board.wired("probe")) for board in self.boards)
 
     @property
+    def tracks_drift(self) -> bool:
+        """Whether probe 0 takes part in every frame, as the reference for the chains' drift."""
+        return self.calibration.method != "none" and self.probes > 0 and bool({"L", "C"} & set(self.frame.schedule))
+
+    @property
     def free_running(self) -> bool:
         """Whether any terminal starts its buffers at a time of its own."""
         return self.sim.free_running if self.simulated else any(board.trigger == "none" for board in self.boards)

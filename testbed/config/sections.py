@@ -106,12 +106,19 @@ class UserSettings(Section):
         for key, users in (("uplink", self.uplink), ("downlink", self.downlink)):
             if users and users[-1] >= self.count:
                 raise ValueError(f"{key} names user {users[-1]}; users count from 0 to {self.count - 1}")
+        if not self.active:
+            raise ValueError("uplink and downlink are both empty; name a user in one of them")
         return self
 
     def wanting(self, direction: Literal["uplink", "downlink"]) -> tuple[int, ...]:
         """The users with data in one direction."""
         listed = self.uplink if direction == "uplink" else self.downlink
         return tuple(range(self.count)) if listed is None else listed
+
+    @property
+    def active(self) -> list[int]:
+        """The users with data in either direction. The others take no part."""
+        return sorted({*self.wanting("uplink"), *self.wanting("downlink")})
 
     def streams(self, direction: Literal["uplink", "downlink"]) -> int:
         """The most that are served together in one direction."""
@@ -181,10 +188,8 @@ class ProcessingSettings(Section):
 
     transfer: Annotated[tuple[str, ...], BeforeValidator(_listed)] = Field(("auto",), min_length=1)
     """`auto`, `mnomp`, `dft`, one of your own, or the baselines `none` and `feedback`. A list alternates by frame."""
-    estimator: Literal["ls", "lmmse"] = "lmmse"
-    """Of the uplink channel."""
-    smoothing: bool = True
-    """Smooth the estimate across the band before detection, and for the `none` baseline."""
+    estimator: Literal["ls", "lmmse", "smoothed"] = "smoothed"
+    """Of the uplink channel: the paper's two, on each subcarrier alone, or LMMSE across the band."""
     detector: Literal["mrc", "zf", "lmmse"] = "zf"
     """Of uplink data."""
     precoder: Literal["mrt", "zf", "rzf"] = "zf"

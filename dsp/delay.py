@@ -1,0 +1,90 @@
+"""Delays, as the phase ramps that they leave across subcarriers. A delay is in cycles per subcarrier."""
+
+from functools import lru_cache
+
+import numpy as np
+import scipy.fft
+
+_OVERSAMPLING = 4
+_NEWTON_STEPS = 3
+_CHUNK = 128
+"""Pilots smoothed together: more would gain little, and the cost grows as the cube."""
+
+
+def delay_ramp(delay: np.ndarray, subcarriers: np.ndarray) -> np.ndarray:
+    """(..., F) response of (...) delays at (F,) subcarrier indices."""
+    return np.exp(-2j * np.pi * delay[..., None] * subcarriers)
+
+
+def bulk_delay(values: np.ndarray, subcarriers: np.ndarray, limit: float = 0.5) -> np.ndarray:
+    """(...) the strongest delay, within +-`limit`, that the rows of (..., rows, F) values share."""
+    if len(subcarriers) < 2:
+        return np.zeros(values.shape[:-2])
+    step = int(np.gcd.reduce(np.diff(subcarriers)))
+    places = (subcarriers - subcarriers[0]) // step
+    size = scipy.fft.next_fast_len(_OVERSAMPLING * int(places[-1] + 1))
+    padded = np.zeros((*values.shape[:-1], size), values.dtype if values.dtype.kind == "c" else complex)
+    padded[..., places] = values
+    candidates = scipy.fft.fftfreq(size, step)
+    power = (np.abs(scipy.fft.ifft(padded, overwrite_x=True)) ** 2).sum(axis=-2)
+    delay = candidates[np.argmax(np.where(np.abs(candidates) <= limit, power, -1), axis=-1)]
+
+    turn = 2j * np.pi * (subcarriers - subcarriers.mean())
+    derivatives = np.stack([np.ones_like(turn), turn, turn**2], axis=-1)
+    for _ in range(_NEWTON_STEPS):
+        peak, slope, bend = np.moveaxis(values @ (np.exp(delay[..., None] * turn)[..., None] * derivatives), -1, 0)
+        gradient = (peak.conj() * slope).real.sum(axis=-1)
+        curvature = (np.abs(slope) ** 2 + (peak.conj() * bend).real).sum(axis=-1)
+        move = np.divide(-gradient, curvature, out=np.zeros_like(gradient), where=curvature < 0)
+        delay = delay + np.clip(move, -0.5 / size / step, 0.5 / size / step)
+    return delay
+
+
+def smooth_band(
+    values: np.ndarray, subcarriers: np.ndarray, noise_var: np.ndarray, wanted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Wiener-filter (B, rows, F) noisy responses onto the `wanted` subcarriers, with no delay spread given.
+
+    Each of the B sets takes the window of delays, around its strongest, that best explains it: from one tap to no
+    smoothing at all. `noise_var` is (B,). Returns (B, rows, wanted) responses and the (B,) variance of their error.
+    """
+    delay = bulk_delay(values, subcarriers)
+    centred = values * delay_ramp(-delay, subcarriers)[:, None]
+    smoothed = np.empty((*values.shape[:2], len(wanted)), complex)
+    error_var = np.zeros(len(values))
+    chunks = np.array_split(np.arange(len(subcarriers)), -(-len(subcarriers) // _CHUNK))
+    owner = np.searchsorted([subcarriers[chunk[0]] for chunk in chunks[1:]], wanted, side="right")
+    for number, chunk in enumerate(chunks):
+        own, origin = owner == number, subcarriers[chunk[0]]
+        windows = _windows(tuple(subcarriers[chunk] - origin), tuple(wanted[own] - origin))
+        smoothed[..., own], error = _wiener(centred[..., chunk], noise_var, *windows)
+        error_var += error / len(wanted)
+    return smoothed * delay_ramp(delay, wanted)[:, None], error_var
+
+
+def _wiener(
+    values: np.ndarray, noise_var: np.ndarray, strengths: np.ndarray, bases: np.ndarray, outputs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The filtered values, and their error summed over the wanted subcarriers."""
+    total = np.mean(np.abs(values) ** 2, axis=(1, 2)) + 1e-100
+    noise = np.maximum(noise_var, 1e-8 * total)
+    power = np.maximum(total - noise, 0.01 * total)
+    parts = np.stack([values.real, values.imag], axis=1).reshape(len(values), -1, values.shape[-1])
+    coefficients = (parts.reshape(-1, parts.shape[-1]) @ bases).reshape(len(bases), *parts.shape)
+    expected = power[:, None] * strengths[:, None] + noise[:, None]
+    seen = 2 * np.mean(coefficients**2, axis=2)
+    best, sets = np.argmin((np.log(expected) + seen / expected).sum(axis=-1), axis=0), np.arange(len(values))
+    filters = (power[:, None] / expected[best, sets])[..., None] * outputs[best]
+    real, imaginary = np.split(coefficients[best, sets] @ filters, 2, axis=1)
+    unexplained = outputs.shape[-1] - (filters * outputs[best]).sum(axis=(1, 2))
+    return real + 1j * imaginary, power * np.maximum(unexplained, 0)
+
+
+@lru_cache(maxsize=128)
+def _windows(known: tuple[int, ...], wanted: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each width of window: its covariance's eigenvalues and eigenvectors, and their reach to `wanted`."""
+    widest = 1 / max(1, np.gcd.reduce(np.diff(known)))
+    halvings = np.arange(np.log2(widest * (known[-1] + 1)) + 4)
+    widths = np.append(widest / 2**halvings, 0)[:, None, None]
+    strengths, bases = np.linalg.eigh(np.sinc(widths * np.subtract.outer(known, known)))
+    return np.maximum(strengths, 0), bases, bases.mT @ np.sinc(widths * np.subtract.outer(known, wanted))

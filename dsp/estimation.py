@@ -1,0 +1,78 @@
+"""Channel estimates from pilots."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dsp.checks import finite_array, variance
+from dsp.delay import bulk_delay, delay_ramp, smooth_band
+
+
+def estimate_channel(
+    pilots: ArrayLike, sent: ArrayLike, noise_var: ArrayLike, method: str = "ls"
+) -> tuple[np.ndarray, np.ndarray]:
+    """The paper's estimators, on orthogonal pilots.
+
+    Args:
+        pilots: (users, subcarriers, antennas) as received.
+        sent: the pilot symbols, of equal magnitude; (users, subcarriers) or any shape that broadcasts to it.
+        noise_var: of one received value; one number, or (users,).
+        method: `ls`, or `lmmse`, which scales each user by the share of its estimate's power that is not noise.
+
+    Returns:
+        The (users, subcarriers, antennas) channel, and the (users,) variance of the noise left in one entry of it.
+    """
+    pilots = finite_array("pilots", pilots, "users, subcarriers, antennas")
+    sent = finite_array("sent", sent, "...")
+    if method not in ("ls", "lmmse"):
+        raise ValueError(f"method must be ls or lmmse; got {method!r}")
+    try:
+        sent = np.broadcast_to(sent, pilots.shape[:2])
+        noise = np.broadcast_to(variance("noise_var", noise_var), pilots.shape[:1])
+    except ValueError as error:
+        raise ValueError(f"sent and noise_var must fit pilots of shape {pilots.shape}: {error}") from None
+    if not sent.all():
+        raise ValueError("sent holds a zero; leave out the subcarriers that carry no pilot")
+    channel = pilots / sent[..., None]
+    noise = noise * np.mean(np.abs(sent) ** -2.0, axis=1)
+    if method == "ls":
+        return channel, noise
+    total = np.mean(np.abs(channel) ** 2, axis=(1, 2))
+    # The floor keeps the direction of an estimate that happens to be weaker than its noise.
+    scale = np.maximum(1 - np.divide(noise, total, out=np.ones(len(total)), where=total > 0), 0.01)
+    return channel * scale[:, None, None], noise * scale**2
+
+
+def fill_band(
+    channel: np.ndarray, subcarriers: np.ndarray, noise_var: np.ndarray, wanted: np.ndarray, method: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Least-squares estimates (users, subcarriers, antennas) -> (users, wanted, antennas), and (users,) error variance.
+
+    `smoothed` filters across the band; `ls` and `lmmse` take the nearest pilot, allowing for the timing offset.
+    """
+    if method == "smoothed":
+        smoothed, error_var = smooth_band(channel.mT, subcarriers, noise_var, wanted)
+        return smoothed.mT, error_var
+    channel, noise_var = estimate_channel(channel, 1, noise_var, method)
+    nearest = np.searchsorted((subcarriers[:-1] + subcarriers[1:]) / 2, wanted)
+    if np.array_equal(subcarriers, wanted):
+        return channel, noise_var
+    ramp = delay_ramp(bulk_delay(channel.mT, subcarriers), wanted - subcarriers[nearest])
+    return channel[:, nearest] * ramp[..., None], noise_var
+
+
+def average_subbands(
+    channel: np.ndarray, subcarriers: np.ndarray, wanted: np.ndarray, width: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Average (users, subcarriers, antennas) over about `width` of the `wanted` subcarriers at a time.
+
+    Each user's timing offset is taken out first, or the average would cancel. Returns the (users, sub-bands,
+    antennas) means, the (sub-bands,) counts of pilots in them, and the way back: the (wanted,) sub-band of each
+    wanted subcarrier and the (users, wanted) ramp of the timing offset.
+    """
+    bands = int(np.clip(round(len(wanted) / width), 1, len(subcarriers)))
+    starts = np.arange(bands) * len(subcarriers) // bands
+    counts = np.diff(starts, append=len(subcarriers))
+    delay = bulk_delay(channel.mT, subcarriers)
+    means = np.add.reduceat(channel * delay_ramp(-delay, subcarriers)[..., None], starts, axis=1) / counts[:, None]
+    edges = (subcarriers[starts[1:] - 1] + subcarriers[starts[1:]]) / 2
+    return means, counts, np.searchsorted(edges, wanted), delay_ramp(delay, wanted)

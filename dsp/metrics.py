@@ -1,0 +1,36 @@
+"""Figures of merit."""
+
+import numpy as np
+
+from dsp.delay import bulk_delay, delay_ramp
+
+
+def decibels(power: float | np.ndarray) -> np.ndarray:
+    """10 log10, with zero at -300 dB."""
+    return 10 * np.log10(np.maximum(power, 1e-30))
+
+
+def measured_sinr(received: np.ndarray, sent: np.ndarray) -> np.ndarray:
+    """(...) SINR of (..., symbols): the power that follows `sent`, over all the rest."""
+    received = received.astype(complex)
+    wanted = sent * (np.vecdot(sent, received) / np.vecdot(sent, sent))[..., None]
+    signal = np.vecdot(wanted, wanted).real
+    return signal / (np.vecdot(received - wanted, received - wanted).real + 1e-15 * signal + 1e-300)
+
+
+def align(estimate: np.ndarray, reference: np.ndarray, subcarriers: np.ndarray) -> np.ndarray:
+    """Give each of (..., F, antennas) estimates the gain, phase and delay that bring it nearest its reference."""
+    overlap = np.vecdot(estimate, reference)
+    ramp = delay_ramp(bulk_delay(overlap[..., None, :], subcarriers), subcarriers)
+    gain = np.vecdot(ramp, overlap) / (np.vecdot(estimate, estimate).real.sum(axis=-1, dtype=float) + 1e-300)
+    return estimate * (gain[..., None] * ramp)[..., None]
+
+
+def aligned_nmse(estimate: np.ndarray, reference: np.ndarray, subcarriers: np.ndarray) -> np.ndarray:
+    """(...) linear NMSE of (..., F, antennas), allowing each user a gain, a phase and a delay.
+
+    A user's oscillator and clock make those three unknowable, and precoding does not need them.
+    """
+    error = align(estimate, reference, subcarriers) - reference
+    power = np.vecdot(reference, reference).real.sum(axis=-1, dtype=float)
+    return np.vecdot(error, error).real.sum(axis=-1) / (power + 1e-300)

@@ -1,0 +1,18 @@
+"""Pseudo-random sequences that both ends know. They come from a hash, so no library update can change them."""
+
+import hashlib
+import math
+
+import numpy as np
+
+_QPSK = np.exp(0.5j * np.pi * (np.arange(4) + 0.5)).astype(np.complex64)
+
+
+def known_bytes(label: str, count: int) -> np.ndarray:
+    """(count,) uint8; each label gives a sequence of its own."""
+    return np.frombuffer(hashlib.shake_128(label.encode()).digest(count), np.uint8)
+
+
+def known_symbols(label: str, shape: tuple[int, ...]) -> np.ndarray:
+    """QPSK symbols of unit magnitude, complex64."""
+    return _QPSK[known_bytes(label, math.prod(shape)) % 4].reshape(shape)

@@ -1,0 +1,1 @@
+"""Calibration of the array: measuring it, storing it, and keeping it current."""

@@ -1,0 +1,91 @@
+"""A run's figures in the terminal."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import click
+from rich import box
+from rich.progress import MofNCompleteColumn, Progress
+from rich.table import Table
+
+from testbed.cli.common import err, out, print_json
+
+_DIRECTIONS = ("uplink", "downlink")
+_NMSES = {"nmse_db": "against the truth", "measured_nmse_db": "against the sounding", "expected_nmse_db": "expected"}
+
+
+def progress_bar() -> Progress:
+    """A bar on standard error, which a terminal alone shows."""
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    return Progress(*columns, console=err, transient=True, disable=not err.is_terminal)
+
+
+def finish(figures: dict[str, Any], as_json: bool) -> None:
+    """Print a run's figures, and exit with status 1 if it failed."""
+    if as_json:
+        print_json(figures)
+    else:
+        print_summary(figures)
+    for warning in figures["warnings"]:
+        err.print(f"Warning, in {warning['frames']} frames: {warning['text']}", style="yellow", soft_wrap=True)
+    if figures["failures"]:
+        raise click.ClickException("\n".join(figures["failures"]))
+
+
+def print_summary(figures: dict[str, Any]) -> None:
+    """The tables for what `Summary.as_dict` returns."""
+    for direction in _DIRECTIONS:
+        if figures[direction]["blocks"]:
+            out.print(_users(figures, direction))
+    if len(figures["methods"]) > 1:
+        out.print(_methods(figures["methods"]))
+    else:
+        transfer = figures["transfer"]
+        known = [f"{transfer[key]:.1f} dB {words}" for key, words in _NMSES.items() if transfer[key] is not None]
+        out.print(f"Transfer NMSE ({transfer['method']}): {', '.join(known) or 'unknown'}", soft_wrap=True)
+    if figures["transfer"]["sounding_nmse_db"] is not None:
+        own = figures["transfer"]["sounding_nmse_db"]
+        out.print(f"The sounding's own error is {own:.1f} dB; it cannot measure far below that.", soft_wrap=True)
+    if figures["stage_ms"]:
+        stages = ", ".join(f"{stage} {ms:.1f}" for stage, ms in figures["stage_ms"].items())
+        out.print(f"Time per frame, ms: {stages}", soft_wrap=True)
+    frames = figures["frames"]
+    out.print(f"Frames: {frames['completed']} completed and {frames['dropped']} dropped, of {frames['scheduled']}")
+    for reason, count in frames["drop_reasons"].items():
+        out.print(f"  {count} x {reason}", soft_wrap=True)
+    if figures.get("files"):
+        out.print(f"Copies of the file that arrived whole: {len(figures['files'])}")
+
+
+def _table(title: str, headings: Iterable[str]) -> Table:
+    table = Table(title=title, title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False)
+    for heading in headings:
+        table.add_column(heading, justify="right")
+    return table
+
+
+def _shown(value: float | None, form: str = ".1f", scale: float = 1.0) -> str:
+    return "-" if value is None else "0" if value == 0 else format(value * scale, form)
+
+
+def _users(figures: dict[str, Any], direction: str) -> Table:
+    title = f"{direction.capitalize()}: {figures[direction]['sum_se']:.1f} bit/s/Hz in all"
+    table = _table(title, ["User", "SINR dB", "EVM dB", "BER", "Block errors", "Goodput Mbit/s", "Sat out"])
+    rows = [(str(user["user"]), user[direction], str(user["missed_frames"])) for user in figures["users"]]
+    for name, own, missed in [*rows, ("all", figures[direction], "")]:
+        if own["blocks"]:
+            quality = _shown(own["sinr_db"]), _shown(own["evm_db"]), _shown(own["ber"], ".1e")
+            errors, goodput = f"{own['block_errors']}/{own['blocks']}", _shown(own["goodput"], ".2f", 1e-6)
+            table.add_row(name, *quality, errors, goodput, missed, style="bold" if name == "all" else None)
+    return table
+
+
+def _methods(methods: dict[str, Any]) -> Table:
+    headings = ["Method", "Frames", "True NMSE", "Sounded", "Expected", "Sum SE", "BER"]
+    table = _table("Transfer methods (NMSE in dB; downlink sum SE in bit/s/Hz)", headings)
+    for name, own in methods.items():
+        nmses = (_shown(own["transfer"][key]) for key in _NMSES)
+        table.add_row(
+            name, str(own["frames"]), *nmses, _shown(own["downlink"]["sum_se"]), _shown(own["downlink"]["ber"], ".1e")
+        )
+    return table
