@@ -1,0 +1,59 @@
+"""`testbed calibrate`."""
+
+from pathlib import Path
+
+import click
+import numpy as np
+
+from dsp.metrics import decibels
+from testbed.calibration.cabled import COLUMNS, read_cabled
+from testbed.calibration.probe import ProbeStation, describe_setup
+from testbed.cli.common import config_argument, json_option, out, print_json, set_option
+from testbed.config import load_config
+from testbed.errors import InputError, RunError
+from testbed.fleet import FrameDropped
+from testbed.nodes import local_fleet
+
+
+@click.command()
+@config_argument
+@click.option("--out", "file", type=click.Path(path_type=Path), default="calibration.npz", help="A new file.")
+@click.option("--rounds", type=click.IntRange(1, 64), default=1, help="Ask for the probe to be moved between rounds.")
+@click.option("--cabled", type=click.Path(path_type=Path), metavar="CSV", help=f"Load {', '.join(COLUMNS)} instead.")
+@set_option
+@json_option
+def calibrate(
+    source: str, file: Path, rounds: int, cabled: Path | None, overrides: tuple[str, ...], as_json: bool
+) -> None:
+    """Measure every transmit and receive chain from a probe, and save the result for calibration.file."""
+    config = load_config(source, [*overrides, f"calibration.method={'none' if cabled else 'probe'}"])
+    if file.exists() or not file.parent.is_dir():
+        raise InputError(f"cannot write {file}; name a new file, in a folder that exists, with --out")
+    if rounds > 1 and config.radio.backend != "boards":
+        raise InputError("nobody can move a simulated probe; set calibration.positions in place of --rounds")
+    with local_fleet(config) as fleet:
+        try:
+            if cabled:
+                calibration = read_cabled(cabled, config, describe_setup(config, fleet.radios()))
+            else:
+                calibration = ProbeStation(config, fleet, 0).calibrate(rounds, lambda done: _move(done, rounds))
+        except FrameDropped as error:
+            raise RunError(str(error)) from error
+    with file.open("xb") as opened:
+        calibration.write(opened)
+
+    residual, errors = calibration.residual_db, calibration.transmit_error
+    if as_json:
+        per_chain = {"transmit": errors, "receive": calibration.receive_error}
+        chains = {f"{side}_residual_db": decibels(e).tolist() if e.any() else None for side, e in per_chain.items()}
+        print_json({"file": str(file), "source": calibration.source, "residual_db": residual} | chains)
+        return
+    if residual is not None:
+        worst = f"antenna {np.argmax(errors)} at {decibels(errors.max()):.1f} dB"
+        out.print(f"Residual: {residual:.1f} dB a chain. The worst transmitter is {worst}.", soft_wrap=True)
+    out.print(f"Wrote {file}. Use it with --set calibration.method=file --set calibration.file={file}", soft_wrap=True)
+
+
+def _move(done: int, rounds: int) -> None:
+    place = "to where it will stay, in front of the array" if done == rounds - 1 else "to another place"
+    click.prompt(f"Round {done + 1} of {rounds}: move the probe {place}, then press Enter", default="", err=True)

@@ -1,0 +1,51 @@
+"""`testbed init` and `testbed check`."""
+
+from pathlib import Path
+
+import click
+
+from testbed.cli.common import config_argument, json_option, out, print_json, set_option
+from testbed.config import load_config, preset_names
+from testbed.config.writing import commented_toml
+from testbed.errors import InputError
+
+
+@click.command()
+@click.argument("file", type=click.Path(path_type=Path, allow_dash=True), default="testbed.toml")
+@click.option("--preset", type=click.Choice(preset_names()), default="paper", help="What to start from.")
+@set_option
+def init(file: Path, preset: str, overrides: tuple[str, ...]) -> None:
+    """Write a config with every key explained. FILE is testbed.toml unless given; - prints it."""
+    text = commented_toml(load_config(preset, overrides))
+    if str(file) == "-":
+        click.echo(text, nl=False)
+        return
+    try:
+        with file.open("x", encoding="utf-8") as opened:
+            opened.write(text)
+    except OSError as error:
+        raise InputError(f"cannot write {file}: {error.strerror}. Name a new file in a folder that exists.") from error
+    out.print(f"Wrote {file}. Edit it, then: testbed run {file}", soft_wrap=True)
+
+
+@click.command()
+@config_argument
+@set_option
+@json_option
+def check(source: str, overrides: tuple[str, ...], as_json: bool) -> None:
+    """Validate a config and the files that it names, and draw its frame. No radio is touched."""
+    config = load_config(source, overrides)
+    from testbed.calibration.calibrator import Calibrator
+    from testbed.link.frame import Link
+    from testbed.link.timeline import air_time, draw_timeline
+    from testbed.simulation import build_truth
+
+    for opens_its_files in (Link, Calibrator, build_truth):
+        opens_its_files(config)
+    if as_json:
+        print_json({"config": config.model_dump(mode="json"), "receive": config.receive, "air_time": air_time(config)})
+        return
+    sizes = f"M = {config.array.antennas}, N = {config.array.receivers}, K = {config.users.count}"
+    out.print(f"{source} is valid: {sizes}, backend {config.radio.backend}", soft_wrap=True)
+    out.print(f"Receiving antennas: {' '.join(map(str, config.receive))}", soft_wrap=True)
+    out.print(draw_timeline(config), soft_wrap=True)

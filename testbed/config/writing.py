@@ -1,0 +1,57 @@
+"""A config as commented TOML, and the manual's page of keys. Both are made from the models."""
+
+import textwrap
+from typing import Any, Literal, get_args, get_origin
+
+import tomli_w
+from pydantic.fields import FieldInfo
+
+from testbed.config.keys import tables
+from testbed.config.model import Config
+
+
+def commented_toml(config: Config) -> str:
+    """Every key with its explanation. One that is left out stands as a comment."""
+    lines = []
+    for name, model, fields in tables():
+        values: Any = config.model_dump(mode="json")
+        for part in filter(None, name.split(".")):
+            values = values[part] if isinstance(values, dict) else []
+        for table in values if isinstance(values, list) else [values or {}]:
+            heading = f"[[{name}]]" if isinstance(values, list) else f"[{name}]" if name else ""
+            lines += ["", *_comment(model.__doc__ or ""), heading]
+            for key, field in fields.items():
+                value = table.get(key)
+                lines += [*_comment(_meaning(field)), f"# {key} =" if value is None else f"{key} = {_toml(value)}"]
+    return "\n".join(lines).strip() + "\n"
+
+
+def key_reference() -> str:
+    """Markdown tables of every key."""
+    lines = []
+    for name, model, fields in tables():
+        lines += [f"### {f'`{name}`' if name else 'Top level'}", "", model.__doc__ or "", ""]
+        lines += ["| Key | Default | Meaning |", "|---|---|---|"]
+        for key, field in fields.items():
+            default = (
+                "required" if field.is_required() else "" if field.default is None else f"`{_toml(field.default)}`"
+            )
+            lines.append(f"| `{key}` | {default} | {_meaning(field)} |")
+        lines.append("")
+    return "\n".join(lines)
+
+
+def _meaning(field: FieldInfo) -> str:
+    choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
+    listed = f" One of {', '.join(f'`{choice}`' for choice in choices)}." if choices else ""
+    return " ".join((field.description or "").split()) + listed
+
+
+def _comment(text: str) -> list[str]:
+    return textwrap.wrap(text, 120, initial_indent="# ", subsequent_indent="# ")
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_toml, value))}]"
+    return tomli_w.dumps({"value": value}).removeprefix("value = ").strip()
