@@ -1,0 +1,86 @@
+"""The messages: a version, a typed header, and the samples, each in a ZeroMQ frame of its own."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from drivers.radio import RadioInfo
+
+PROTOCOL = b"asymimo/1"
+MAX_FRAME_BYTES = 1 << 31
+_MAX_HEADER_BYTES = 1 << 20
+
+
+class Hello(msgspec.Struct, tag=True, frozen=True):
+    """A node's radios are open."""
+
+    radios: list[RadioInfo]
+
+
+class Fault(msgspec.Struct, tag=True, frozen=True):
+    """A node could not open or work its radios, and is ending."""
+
+    reason: str
+
+
+class Step(msgspec.Struct, tag=True, frozen=True):
+    """Part of one radio's burst. A reply repeats these fields, so a late or repeated one matches nothing."""
+
+    radio: str
+    frame: int
+    burst: int
+    deadline: float
+    """Seconds on the controller's monotonic clock. Nothing is sent after it."""
+
+
+class Arm(Step, frozen=True):
+    """With the (chains, length) samples to send."""
+
+    length: int
+    chains: tuple[int, ...]
+    capture: int
+    repeat: bool
+
+
+class Trigger(Step, frozen=True):
+    """Fire."""
+
+
+class Collect(Step, frozen=True):
+    """Hand over the capture, and stop sending."""
+
+
+class Done(Step, frozen=True):
+    """The reply to `Arm` and to `Trigger`."""
+
+    step: str
+
+
+class Captured(Step, frozen=True):
+    """The reply to `Collect`, with the (receivers, capture) samples."""
+
+    clipped: list[float]
+    time: float
+    temperature: float | None
+
+
+Message = Hello | Fault | Arm | Trigger | Collect | Done | Captured
+_DECODER = msgspec.msgpack.Decoder(Message)
+
+
+def encode(message: Message, samples: np.ndarray | None = None) -> list[Any]:
+    """The frames of a message."""
+    body = b"" if samples is None or not samples.size else np.ascontiguousarray(samples, "<c8")
+    return [PROTOCOL, msgspec.msgpack.encode(message), body]
+
+
+def decode(frames: Sequence[Any]) -> tuple[Message, np.ndarray] | None:
+    """A message and its flat complex64 samples; None for anything malformed or of another version."""
+    if len(frames) != 3 or memoryview(frames[0]) != PROTOCOL or len(frames[1]) > _MAX_HEADER_BYTES:
+        return None
+    try:
+        return _DECODER.decode(frames[1]), np.frombuffer(frames[2], "<c8")
+    except (msgspec.DecodeError, ValueError, RecursionError):
+        return None

@@ -1,0 +1,84 @@
+"""A radio node: opens its radios, obeys the controller, and silences them on every way out.
+
+It reads one line of JSON from standard input, and ends when that pipe closes, as it does if the controller is killed.
+"""
+
+import json
+import math
+import signal
+import sys
+import time
+from collections.abc import Mapping
+from contextlib import ExitStack
+
+import numpy as np
+import zmq
+
+from drivers.radio import Burst, Radio, RadioError
+from sim_backend.radios import simulated_radios
+from testbed.config import Config
+from testbed.errors import InputError
+from testbed.nodes.messages import MAX_FRAME_BYTES, Arm, Captured, Collect, Done, Fault, Hello, Trigger, decode, encode
+from testbed.simulation import build_world
+
+
+def open_radios(config: Config, node: str) -> Mapping[str, Radio]:
+    """The radios of one node: both simulated ones, which share their air, or one board."""
+    if config.simulated:
+        return simulated_radios(build_world(config))
+    from drivers.boards import open_board  # Simulation needs no libiio.
+
+    return {node: open_board(config.radio, next(board for board in config.boards if board.name == node))}
+
+
+def serve(socket: zmq.Socket, radios: Mapping[str, Radio]) -> None:
+    """Work the radios until standard input closes."""
+    socket.send_multipart(encode(Hello([radio.info for radio in radios.values()])))
+    poller = zmq.Poller()
+    poller.register(socket, zmq.POLLIN)
+    poller.register(sys.stdin.fileno(), zmq.POLLIN)
+    armed: dict[str, float] = {}
+    while sys.stdin.fileno() not in (ready := dict(poller.poll(100))):
+        if time.monotonic() > min(armed.values(), default=math.inf):
+            raise RadioError("a burst was never collected")
+        step, samples = (socket in ready and decode(socket.recv_multipart(copy=False))) or (None, np.empty(0))
+        if not isinstance(step, Arm | Trigger | Collect) or step.radio not in radios:
+            continue
+        if time.monotonic() > step.deadline:
+            continue
+        radio, ticket = radios[step.radio], (step.radio, step.frame, step.burst, step.deadline)
+        if isinstance(step, Arm) and step.length > 0 and samples.size == len(step.chains) * step.length:
+            rows = samples.reshape(-1, step.length) if step.chains else None
+            radio.arm(Burst(step.frame, step.burst, step.length, rows, step.chains, step.capture, step.repeat))
+            armed[step.radio] = step.deadline
+            socket.send_multipart(encode(Done(*ticket, "Arm")))
+        elif isinstance(step, Trigger) and armed.get(step.radio) == step.deadline:
+            radio.trigger()
+            socket.send_multipart(encode(Done(*ticket, "Trigger")))
+        elif isinstance(step, Collect) and armed.get(step.radio) == step.deadline:
+            del armed[step.radio]
+            heard = radio.collect()
+            reply = Captured(*ticket, heard.clipped.tolist(), float(heard.time), heard.temperature)
+            socket.send_multipart(encode(reply, heard.samples), copy=False)
+
+
+def main() -> None:
+    """Run the node that standard input describes."""
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+    if not (line := sys.stdin.readline()):
+        return
+    order = json.loads(line)
+    with zmq.Context() as context, context.socket(zmq.DEALER) as socket, ExitStack() as opened:
+        socket.routing_id, socket.linger, socket.maxmsgsize = order["token"].encode(), 200, MAX_FRAME_BYTES
+        socket.connect(order["controller"])
+        try:
+            radios = open_radios(Config.model_validate(order["config"]), order["node"])
+            for radio in radios.values():
+                opened.callback(radio.close)
+            serve(socket, radios)
+        except (RadioError, InputError) as error:
+            socket.send_multipart(encode(Fault(str(error))))
+
+
+if __name__ == "__main__":
+    main()
