@@ -28,8 +28,8 @@ def run(
 
     config = load_config(source, overrides)
     from testbed.results import FrameResult
-    from testbed.run import planned_frames
-    from testbed.run import run as run_frames
+    from testbed.running import planned_frames
+    from testbed.running import run as run_frames
 
     with ExitStack() as stack:
         total, view = planned_frames(config, frames), None
