@@ -1,0 +1,27 @@
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from testbed.nodes.messages import Arm, Message, decode, encode
+
+ARM = Arm("array", 7, 2, 12.5, 4, (0, 3), 0, False)
+
+
+def test_a_message_and_its_samples_come_through():
+    samples = np.arange(8, dtype=np.complex64).reshape(2, 4) * 1j
+    message, flat = decode(encode(ARM, samples))
+    assert message == ARM
+    assert np.array_equal(flat, samples.ravel())
+
+
+def test_another_version_and_torn_samples_are_refused():
+    version, header, _ = encode(ARM)
+    assert decode([b"asymimo/2", header, b""]) is decode([version, header, b"123"]) is decode([version]) is None
+
+
+@settings(max_examples=1000)
+@given(st.integers(0, 90), st.integers(0, 4), st.binary(max_size=6))
+def test_a_damaged_header_never_raises(at, cut, noise):
+    version, header, body = encode(ARM)
+    decoded = decode([version, header[:at] + noise + header[at + cut :], body])
+    assert decoded is None or isinstance(decoded[0], Message)
