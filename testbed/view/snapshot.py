@@ -1,0 +1,139 @@
+"""One frame, boiled down to what its pictures need. Everything is a JSON value, and None stands for "not known"."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dsp.geometry import ArrayGeometry
+from testbed.config import Config
+from testbed.link.timeline import timeline
+from testbed.results import BlockMetrics, FrameMetrics, FrameResult
+from testbed.schedule import SLOTS
+
+MAX_USERS = 32
+_SYMBOLS = 200
+_FLOOR = 1e-12
+
+
+def frame_snapshot(config: Config, result: FrameResult) -> dict[str, Any]:
+    """All that the page draws of one frame, completed or dropped. It stands alone: no config is needed to read it."""
+    metrics, geometry = result.metrics, config.array.geometry
+    return {
+        "point": frame_point(metrics),
+        "array": {"columns": geometry.columns, "rows": geometry.rows, "receive": list(config.receive)},
+        "user_count": len(config.users.active),
+        "schedule": {
+            "letters": config.frame.schedule,
+            "names": SLOTS,
+            "sample_rate": config.radio.sample_rate,
+            "bursts": [asdict(burst) for burst in timeline(config)],
+        },
+        "stage_ms": {stage: round(1e3 * seconds, 2) for stage, seconds in metrics.stage_seconds.items()},
+        "warnings": list(metrics.warnings),
+        "chains": _chains(result),
+        "users": [_user(geometry, result, user) for user in config.users.active[:MAX_USERS]],
+    }
+
+
+def frame_point(metrics: FrameMetrics) -> dict[str, Any]:
+    """A frame's place on the charts over time. The NMSE is against the truth, or else the sounding, or else expected."""
+    errors = {"truth": metrics.nmse, "sounding": metrics.measured_nmse, "expected": metrics.expected_nmse}
+    basis = next((name for name, nmse in errors.items() if nmse is not None), None)
+    return {
+        "frame": metrics.frame,
+        "method": metrics.method,
+        "dropped": metrics.dropped,
+        "nmse_db": _decibels(errors[basis]) if basis else None,
+        "nmse_basis": basis,
+        **_quality("uplink", metrics.uplink),
+        **_quality("downlink", metrics.downlink),
+    }
+
+
+def _quality(direction: str, blocks: list[BlockMetrics]) -> dict[str, float | None]:
+    sinr_db = ber = None
+    if blocks:
+        sinr_db = _decibels(2 ** (sum(block.spectral_efficiency for block in blocks) / len(blocks)) - 1)
+        ber = sum(block.bit_errors for block in blocks) / max(1, sum(block.bits for block in blocks))
+    return {f"{direction}_sinr_db": sinr_db, f"{direction}_ber": ber}
+
+
+def _chains(result: FrameResult) -> dict[str, Any]:
+    """Levels in dBFS in each chain's loudest burst, the share of samples clipped, and calibration errors in dB."""
+    chains: dict[str, Any] = {}
+    if heard := [capture for sent, capture in result.bursts if sent.direction == "uplink"]:
+        chains["receive_level"] = _decibels(np.max([_row_power(capture.samples) for capture in heard], axis=0))
+        chains["clipped"] = _rounded(np.max([capture.clipped for capture in heard], axis=0), 5)
+    if downlink := [sent for sent, _ in result.bursts if sent.direction == "downlink"]:
+        widest = max(reversed(downlink), key=lambda sent: len(sent.senders))
+        levels = _decibels(_row_power(widest.samples))
+        chains["transmit_level"] = {str(antenna): level for antenna, level in zip(widest.senders, levels, strict=True)}
+    if result.calibration and result.calibration.residual_db is not None:
+        chains["transmit_residual"] = _decibels(result.calibration.transmit_error)
+        chains["receive_residual"] = _decibels(result.calibration.receive_error)
+    return chains
+
+
+def _user(geometry: ArrayGeometry, result: FrameResult, user: int) -> dict[str, Any]:
+    metrics = result.metrics
+    picture: dict[str, Any] = {"user": user, "missed": user in metrics.missed}
+    for direction in ("uplink", "downlink"):
+        picture |= _quality(direction, [block for block in getattr(metrics, direction) if block.user == user])
+    if block := next((block for block in result.downlink_blocks if block.metrics.user == user), None):
+        symbols = block.symbols.ravel()[:: max(1, block.symbols.size // _SYMBOLS)][:_SYMBOLS]
+        picture["constellation"] = _rounded(np.stack([symbols.real, symbols.imag], axis=-1), 2)
+    if result.downlink_channel is None or not result.downlink_channel[user].any():
+        return picture
+
+    # Channels and weights are held as the DACs see them; angles mean something only at the antennas.
+    middle = result.downlink_channel.shape[1] // 2
+    response = result.calibration.chains.transmit[middle] if result.calibration else 1
+    channel = result.downlink_channel[user, middle] / response
+    picture["spectrum"] = _pattern(geometry, channel.conj())
+    if result.weights is not None and result.weights[user].any():
+        picture["beam"] = _pattern(geometry, result.weights[user, middle] * response)
+    if (paths := result.paths.get(user)) is not None and paths.gain.size:
+        power = np.abs(paths.gain) ** 2
+        sines = np.clip(paths.frequency[:, 0] / geometry.column_spacing, -1, 1)
+        picture["paths"] = list(zip(_rounded(sines, 4), _decibels(power / max(power.max(), 1e-30)), strict=True))
+    for name, reference in (("true", result.true_channel), ("sounded", result.sounded_channel)):
+        if reference is not None and reference[user, middle].any():
+            return picture | {"reference_name": name} | _overlaid(channel, reference[user, middle] / response)
+    return picture | {"channel": _rounded(_unit(channel).real, 2)}
+
+
+def _pattern(geometry: ArrayGeometry, weights: np.ndarray) -> list[float]:
+    """Power in dB below the peak that (M,) weights send towards evenly spaced sines from -1 to 1; rows add in power."""
+    points = int(np.clip(4 * geometry.columns, 256, 1024)) + 1
+    size = 16 * points
+    spectrum = np.fft.fft(weights.reshape(geometry.rows, -1), max(size, geometry.columns), axis=-1)
+    bins = np.rint(np.linspace(-1, 1, points) * geometry.column_spacing * spectrum.shape[1]).astype(int)
+    power = np.sum(np.abs(spectrum.take(bins, axis=1, mode="wrap")) ** 2, axis=0)
+    return _decibels(power / max(power.max(), 1e-30))
+
+
+def _overlaid(channel: np.ndarray, reference: np.ndarray) -> dict[str, list[float]]:
+    """The real parts of both, once the one complex factor that no precoder cares about is taken out."""
+    channel, reference = _unit(channel), _unit(reference)
+    return {
+        "channel": _rounded((channel * np.vdot(channel, reference) / len(channel)).real, 2),
+        "reference": _rounded(reference.real, 2),
+    }
+
+
+def _unit(channel: np.ndarray) -> np.ndarray:
+    return channel / max(np.sqrt(np.mean(np.abs(channel) ** 2)), 1e-30)
+
+
+def _row_power(samples: np.ndarray) -> np.ndarray:
+    return np.vecdot(samples, samples).real / max(1, samples.shape[1])
+
+
+def _decibels(power: ArrayLike) -> Any:
+    return _rounded(10 * np.log10(np.maximum(power, _FLOOR)), 1)
+
+
+def _rounded(values: ArrayLike, digits: int) -> Any:
+    return np.nan_to_num(np.asarray(values, float), posinf=999, neginf=-999).round(digits).tolist()
