@@ -171,7 +171,7 @@ def _method(name: str, settings: dict[str, Any]) -> _Method:
         case "dft":
             return partial(transfer_dft, **{key: given[key] for key in given.keys() & {"oversampling", "threshold"}})
         case "auto":
-            from dsp.transfer.auto import transfer_auto  # It uses this module.
+            from dsp.transfer.auto import transfer_auto
 
             return transfer_auto
         case own if own in _registered:

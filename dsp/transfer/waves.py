@@ -20,8 +20,8 @@ RESIDUAL_FLOOR = 1e-7
 
 _MOST_TABLE_ENTRIES = 1 << 26
 _LANES = 32
-_SINE = tuple((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in reversed(range(8)))
-_COSINE = tuple((-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k) for k in reversed(range(9)))
+_SINE = tuple((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(8))
+_COSINE = tuple((-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k) for k in range(8))
 
 
 class SearchGrid(NamedTuple):
@@ -117,20 +117,24 @@ def bin_frequency(grid: SearchGrid, index: int, bins: int) -> tuple[float, float
 
 @step
 def steer(places: np.ndarray, across: float, up: float, wave: np.ndarray) -> None:
-    """Fill `wave` with `exp(-2j pi (column * across + row * up))`, to 1e-11.
+    """Fill `wave` with `exp(-2j pi (column * across + row * up))`, to 1e-9.
 
     A series for the half angle vectorises, which the library's sine does not.
     """
     for n in range(places.shape[1]):
         cycles = places[0, n] * across + places[1, n] * up
         cycles -= np.rint(cycles)
-        sine = cosine = 0.0
-        for coefficient in _SINE:
-            sine = sine * (cycles * cycles) + coefficient
-        for coefficient in _COSINE:
-            cosine = cosine * (cycles * cycles) + coefficient
-        sine *= cycles
+        sine, cosine = cycles * _series(_SINE, cycles * cycles), _series(_COSINE, cycles * cycles)
         wave[0, n], wave[1, n] = 1 - 2 * sine * sine, -2 * sine * cosine
+
+
+@step
+def _series(c: tuple[float, ...], x: float) -> float:
+    """The polynomial with eight coefficients, paired so that the products need not wait for each other."""
+    square = x * x
+    low = (c[0] + c[1] * x) + (c[2] + c[3] * x) * square
+    high = (c[4] + c[5] * x) + (c[6] + c[7] * x) * square
+    return low + high * (square * square)
 
 
 @step
