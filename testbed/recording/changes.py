@@ -1,0 +1,75 @@
+"""What a replay may change: the processing, the thresholds, and which of the recorded receivers it uses."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from testbed.calibration.saved import SavedCalibration
+from testbed.config import Config, change_config
+from testbed.config.keys import all_keys
+from testbed.config.loading import Overrides, parse_overrides
+from testbed.config.sections import ArraySettings
+from testbed.errors import InputError
+from testbed.recording.layout import PAYLOAD
+from testbed.recording.reader import Recording
+
+_RECEIVERS = ("array.selection", "array.receivers")
+
+
+def replay_config(recording: Recording, overrides: Overrides) -> Config:
+    """The recorded config with the user's changes. Plugins are code, so only those that the user names are kept."""
+    recorded, changes = recording.config, parse_overrides(overrides)
+    for key in changes:
+        if key not in _RECEIVERS and not key.startswith(("processing.", "require.")):
+            if key not in all_keys():
+                change_config(recorded, {key: changes[key]})  # Names the nearest key.
+            raise InputError(
+                f"{key} was fixed when the samples were taken; record a new run to change it. "
+                "A replay can set processing.*, require.*, array.selection and array.receivers."
+            )
+    if changes.keys() & _RECEIVERS:
+        chosen = _chosen_receivers(recorded, *(changes.pop(key, None) for key in _RECEIVERS))
+        changes |= {"array.selection": chosen, "array.receivers": len(chosen), "array.group": 1}
+    payload = recorded.payload.file and str(recording.folder / PAYLOAD)
+    return change_config(recorded, {"processing.plugins": [], "payload.file": payload} | changes)
+
+
+def _chosen_receivers(recorded: Config, selection: Any, count: Any) -> list[int]:
+    held = list(recorded.receive)
+    if count is not None and (type(count) is not int or not 1 <= count <= len(held)):
+        raise InputError(f"array.receivers must be from 1 to the {len(held)} that were recorded, not {count!r}")
+    if selection is None:
+        selection = recorded.array.selection if recorded.array.selection in ("successive", "comb") else "random"
+    try:
+        selection = ArraySettings._name_or_list(selection)
+    except ValueError as error:
+        raise InputError(f"array.selection: {error}") from None
+    if isinstance(selection, str):
+        count = count or len(held)
+        rows = {
+            "random": np.random.default_rng(recorded.seed).permutation(len(held))[:count],
+            "successive": np.arange(count),
+            "comb": np.arange(count) * (len(held) // count),
+        }
+        if selection in rows:
+            return [held[row] for row in rows[selection]]
+    elif selection and set(selection) <= set(held):
+        if count not in (None, len(selection)):
+            raise InputError(f"array.selection lists {len(selection)} antennas but array.receivers is {count}")
+        return list(selection)
+    raise InputError(f"array.selection must be random, successive, comb, or a list from the recorded antennas: {held}")
+
+
+def for_receivers(calibration: SavedCalibration | None, recorded: Config, config: Config) -> SavedCalibration | None:
+    """A recorded calibration, cut down to a config's receivers."""
+    if calibration is None or config.receive == recorded.receive:
+        return calibration
+    rows = np.searchsorted(recorded.receive, config.receive)
+    return replace(
+        calibration,
+        chains=replace(calibration.chains, receive=calibration.chains.receive[:, rows]),
+        signature=replace(calibration.signature, receive=calibration.signature.receive[:, rows]),
+        receive_error=calibration.receive_error[rows],
+        setup=calibration.setup | {"receivers": list(config.receive)},
+    )

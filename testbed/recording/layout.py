@@ -1,0 +1,66 @@
+"""The files of a recording, and the error for one that cannot be read."""
+
+import tokenize
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from testbed.errors import InputError
+from testbed.results import FrameMetrics
+
+FORMAT, VERSION = "asymimo-recording", 1
+HEADER, INDEX, END, PAYLOAD, FRAMES = "recording.json", "frames.jsonl", "end.json", "payload.bin", "frames"
+_FRAMES_PER_FOLDER = 200
+_DAMAGE = (
+    *(ValueError, LookupError, TypeError, EOFError, RuntimeError, MemoryError, OverflowError, SyntaxError),
+    *(msgspec.MsgspecError, tokenize.TokenError, zipfile.BadZipFile, zlib.error),
+)
+
+
+class Header(msgspec.Struct):
+    """What holds for the whole run."""
+
+    format: str
+    version: int
+    software_version: str
+    config: dict[str, Any]
+    receivers: list[int]
+    """The antennas, as another release may draw others from the same config."""
+
+
+class Entry(msgspec.Struct):
+    """A line of the index. It is written last, so a frame that has one is whole."""
+
+    metrics: FrameMetrics
+    calibration: int | None = None
+    """The position of the frame with which its calibration is stored."""
+
+
+class End(msgspec.Struct):
+    """Written when the recorder closes; it tells an index that was cut later from a run that was killed."""
+
+    frames: int
+
+
+def frame_file(folder: Path, position: int, ending: str) -> Path:
+    """One of the files of the frame at a position."""
+    return folder / FRAMES / f"{position // _FRAMES_PER_FOLDER:05d}" / f"{position:07d}-{ending}"
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever a bad file causes into an `InputError` that names it."""
+    mend = "Copy the whole recording again from its source."
+    try:
+        yield
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}. {mend}") from error
+    except _DAMAGE as error:
+        raise InputError(f"{path} is cut off or damaged ({error!s:.200}). {mend}") from error

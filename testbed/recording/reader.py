@@ -1,0 +1,123 @@
+"""Opens a recording, whether its run ended, was killed or still goes on."""
+
+import itertools
+import json
+import os
+from array import array
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from testbed.calibration.saved import read_calibration
+from testbed.config import Config, change_config
+from testbed.errors import InputError
+from testbed.recording.arrays import NamedArray, gather
+from testbed.recording.captures import read_captures
+from testbed.recording.contents import DIRECTIONS, read_contents
+from testbed.recording.layout import END, FORMAT, HEADER, INDEX, VERSION, End, Entry, Header, frame_file, reading
+from testbed.results import FrameMetrics, FrameResult
+from testbed.summary import Summary
+
+
+class Recording:
+    """The frames that a folder held when it was opened, by position from 0.
+
+    Attributes:
+        config: of the run.
+        software_version: of the asymimo that recorded it.
+        closed: False if the run was killed, or still goes on.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.folder = Path(folder)
+        header = _read_header(self.folder)
+        self.software_version = header.software_version
+        with reading(self.folder / HEADER):
+            self.config = Config.model_validate(header.config)
+            if list(self.config.receive) != header.receivers:
+                self.config = change_config(self.config, {"array.selection": header.receivers})
+        with reading(end := self.folder / END):
+            self.closed = end.exists()
+            promised = msgspec.json.decode(end.read_bytes(), type=End).frames if self.closed else 0
+        with reading(path := self.folder / INDEX), path.open("rb") as index:
+            lengths = (len(line) for line in index if line.endswith(b"\n"))
+            self._offsets = array("q", itertools.accumulate(lengths, initial=0))
+            if len(self) < promised:
+                raise ValueError(f"it lists {len(self)} of {promised} frames")
+
+    def __len__(self) -> int:
+        return len(self._offsets) - 1
+
+    def __iter__(self) -> Iterator[FrameResult]:
+        return map(self.result, range(len(self)))
+
+    def metrics(self) -> Iterator[FrameMetrics]:
+        """Every frame's figures, read without its samples."""
+        with reading(path := self.folder / INDEX), path.open("rb") as index:
+            for line in itertools.islice(index, len(self)):
+                yield self._entry(line).metrics
+
+    def result(self, position: int) -> FrameResult:
+        """One frame as the run had it, but for the samples that were sent, which follow from the rest."""
+        if not -len(self) <= position < len(self):
+            raise IndexError(f"{self.folder} holds {len(self)} frames, so none at position {position}")
+        position %= len(self)
+        with reading(path := self.folder / INDEX), path.open("rb") as index:
+            index.seek(self._offsets[position])
+            entry = self._entry(index.readline())
+        if entry.metrics.dropped is not None:
+            return FrameResult(entry.metrics)
+        contents = frame_file(self.folder, position, "contents.npz")
+        result, directions = read_contents(contents, self.config, entry.metrics)
+        bursts = {}
+        for direction in directions:
+            bursts |= read_captures(frame_file(self.folder, position, f"{direction}.sigmf-meta"), direction)
+        result.bursts = [bursts[order] for order in sorted(bursts)]
+        if entry.calibration is not None:
+            with reading(path := frame_file(self.folder, entry.calibration, "calibration.npz")):
+                try:
+                    result.calibration = read_calibration(path)
+                except InputError as error:  # Calibrating again would not mend a recording.
+                    raise error.__cause__ or error from None
+        return result
+
+    def summary(self) -> dict[str, Any]:
+        """The figures of the live run, as `testbed run --json` printed them."""
+        summary = Summary(self.config)
+        for metrics in self.metrics():
+            summary.add(metrics)
+        return summary.as_dict()
+
+    def arrays(self, *names: str, frames: slice = slice(None)) -> dict[str, NamedArray]:
+        """Arrays over the frames at some positions. With no names, all that the run has but the raw samples."""
+        positions = range(len(self))[frames]
+        return gather(self.config, map(self.result, positions), len(positions), names)
+
+    def _entry(self, line: bytes) -> Entry:
+        entry = msgspec.json.decode(line, type=Entry)
+        metrics, active = entry.metrics, self.config.users.active
+        blocks = [block for direction in DIRECTIONS for block in getattr(metrics, direction)]
+        known = metrics.method in self.config.processing.transfer and 0 <= metrics.frame < 2**63
+        if not known or any(block.user not in active or not 0 <= block.sinr < 1e300 for block in blocks):
+            raise ValueError(f"frame {metrics.frame} does not fit the recording's config")
+        return entry
+
+
+def _read_header(folder: Path) -> Header:
+    path, mend = folder / HEADER, "Name a folder that `--record` made."
+    with reading(path):
+        if not folder.exists():
+            raise InputError(f"there is no recording at {folder}. {mend}")
+        if not path.is_file():
+            sigmf = folder.suffix.startswith(".sigmf") or any(folder.glob("*.sigmf*"))
+            cause = f"it has no {HEADER}" if folder.is_dir() else "it is a file"
+            cause += ", and SigMF alone does not say what was sent" if sigmf else ""
+            raise InputError(f"{folder} is not an asymimo recording: {cause}. {mend}")
+        document = json.loads(path.read_bytes())
+        if not isinstance(document, dict) or document.get("format") != FORMAT:
+            raise InputError(f"{folder} is not an asymimo recording: another program wrote its {HEADER}. {mend}")
+        if document["version"] > VERSION:
+            raise InputError(f"{folder} has the newer format version {document['version']}; upgrade asymimo to read it")
+        return msgspec.convert(document, Header)

@@ -1,0 +1,144 @@
+"""Runs the link again on recorded samples."""
+
+import os
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from drivers.radio import Capture
+from dsp.metrics import aligned_nmse
+from dsp.precoding import downlink_sinr
+from testbed.config import Config
+from testbed.config.loading import Overrides
+from testbed.errors import InputError
+from testbed.fleet import FrameDropped
+from testbed.link.frame import Link
+from testbed.link.rig import Transmission
+from testbed.recording.changes import for_receivers, replay_config
+from testbed.recording.contents import DIRECTIONS
+from testbed.recording.reader import Recording
+from testbed.results import BlockMetrics, FrameMetrics, FrameResult
+from testbed.summary import Summary
+
+_SAME_PRECODER = 1e-4
+"""Relative distance: room for another machine's rounding, and 80 dB below the signal."""
+_NOTES = {
+    "measured": "The downlink figures are measured: the precoder is the one that was sent.",
+    "predicted": "The downlink figures are predicted from the recorded soundings, not measured: "
+    "this precoder was never sent.",
+    "unavailable": "There are no downlink figures: this precoder was never sent, and the recording has no sounding "
+    "to predict from. Record with a C slot in frame.schedule.",
+}
+
+
+def replay(folder: str | os.PathLike[str], overrides: Overrides = ()) -> dict[str, Any]:
+    """Process a recording's samples again, and return the figures that `testbed replay --json` prints.
+
+    Args:
+        folder: the recording.
+        overrides: keys of `processing` or `require`, or `array.selection` or `array.receivers` for a subset.
+    """
+    recording = Recording(folder)
+    if not len(recording):
+        raise InputError(f"{folder} holds no frames: its run was cut off before the first. Record again.")
+    config = replay_config(recording, overrides)
+    link, figures = Link(config), _Figures(config)
+    for recorded in recording:
+        figures.add(recorded, _run_again(link, recorded, recording.config))
+    return figures.as_dict() | {
+        "files": [],
+        "recording": {"software_version": recording.software_version, "closed": recording.closed},
+        "receivers": list(config.receive),
+    }
+
+
+class _RecordedRig:
+    """Answers each burst with its recorded capture. Whoever was not listening at the time hears silence."""
+
+    def __init__(self, recorded: FrameResult) -> None:
+        self._bursts = {sent.label: (sent.listeners, heard) for sent, heard in recorded.bursts}
+        self._time = recorded.bursts[0][1].time if recorded.bursts else 0.0
+
+    def fire(self, frame: int, index: int, transmission: Transmission) -> Capture:
+        wanted, length = transmission.listeners, transmission.samples.shape[1] * (1 + transmission.repeat)
+        samples, clipped = np.zeros((len(wanted), length), np.complex64), np.zeros(len(wanted))
+        if transmission.label not in self._bursts:
+            return Capture(samples, clipped, self._time)
+        listeners, heard = self._bursts[transmission.label]
+        if heard.samples.shape[1] != length:
+            raise FrameDropped(f"the recorded burst {transmission.label!r} has another length than the replay's")
+        for row, listener in enumerate(wanted):
+            if listener in listeners:
+                at = listeners.index(listener)
+                samples[row], clipped[row] = heard.samples[at], heard.clipped[at]
+        self._time = heard.time
+        return Capture(samples, clipped, heard.time, heard.temperature)
+
+
+def _run_again(link: Link, recorded: FrameResult, recorded_config: Config) -> FrameResult:
+    config, live = link.config, recorded.metrics
+    if live.fresh or live.dropped is not None:
+        link.forget()
+    if live.dropped is not None:
+        return recorded
+    served = {each: tuple(dict.fromkeys(block.user for block in getattr(live, each))) for each in DIRECTIONS}
+    calibration = for_receivers(recorded.calibration, recorded_config, config)
+    try:
+        result, _ = link.run_frame(_RecordedRig(recorded), live.frame, calibration, served)
+    except FrameDropped as error:
+        return FrameResult(FrameMetrics(frame=live.frame, method=live.method, dropped=str(error)))
+    # The stored truth needs neither the simulator of the day nor the channel file that it played.
+    transferred, truth = result.downlink_channel, recorded.true_channel
+    if transferred is not None and truth is not None:
+        users = transferred.any(axis=(1, 2)) & truth.any(axis=(1, 2))
+        if users.any():
+            result.metrics.nmse = float(aligned_nmse(transferred[users], truth[users], config.ofdm.subcarriers).mean())
+    return result
+
+
+class _Figures:
+    """The replay's figures. The downlink is measured in every frame or in none, so that no figure is a mixture."""
+
+    def __init__(self, config: Config) -> None:
+        self._schedule, self._same_precoder = config.frame.schedule, True
+        self._measured, self._predicted, self._no_downlink = Summary(config), Summary(config), Summary(config)
+
+    def add(self, recorded: FrameResult, result: FrameResult) -> None:
+        if result.metrics.dropped is None:
+            self._same_precoder &= _alike(recorded.weights, result.weights)
+        self._measured.add(result.metrics)
+        self._predicted.add(msgspec.structs.replace(result.metrics, downlink=_predicted_blocks(result)))
+        self._no_downlink.add(msgspec.structs.replace(result.metrics, downlink=[]))
+
+    def as_dict(self) -> dict[str, Any]:
+        basis = "measured" if self._same_precoder else "predicted" if "C" in self._schedule else "unavailable"
+        figures, note = (self._measured if self._same_precoder else self._no_downlink).as_dict(), _NOTES[basis]
+        if basis == "predicted":
+            for shown, predicted in zip(_downlinks(figures), _downlinks(self._predicted.as_dict()), strict=True):
+                shown.update({key: predicted[key] for key in ("sum_se", "sinr_db") if key in predicted})
+        if "D" not in self._schedule:
+            basis, note = "unavailable", "There are no downlink figures: the recorded schedule has no D slot."
+        if not figures["frames"]["completed"]:
+            figures["failures"].append(f"no frame was completed: {next(iter(figures['frames']['drop_reasons']))}")
+        return figures | {"downlink_basis": basis, "downlink_note": note}
+
+
+def _downlinks(figures: dict[str, Any]) -> list[dict[str, Any]]:
+    return [each["downlink"] for each in (figures, *figures["methods"].values(), *figures["users"])]
+
+
+def _alike(sent: np.ndarray | None, weights: np.ndarray | None) -> bool:
+    if sent is None or weights is None:
+        return sent is weights
+    return bool(np.linalg.norm(weights - sent) <= _SAME_PRECODER * np.linalg.norm(sent))
+
+
+def _predicted_blocks(result: FrameResult) -> list[BlockMetrics]:
+    """The SINR that the frame's precoder would give on its sounded channel; none for a user that sat out."""
+    if result.weights is None or result.sounded_channel is None or result.sounded_noise_var is None:
+        return [BlockMetrics(block.user, 0, 0, 0, 0.0, 0.0) for block in result.metrics.downlink]
+    in_noise_units = result.sounded_channel / np.sqrt(result.sounded_noise_var + 1e-20)[:, None, None]
+    # A block's SINR comes from its mean error over the band, so the subcarriers' errors are averaged.
+    sinr = 1 / np.mean(1 / (downlink_sinr(in_noise_units, result.weights, 1.0) + 1e-30), axis=1)
+    return [BlockMetrics(block.user, 0, 0, 0, 0.0, float(sinr[block.user])) for block in result.metrics.downlink]
