@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 
-.PHONY: demo test bench system-packages
+.PHONY: demo test bench docs system-packages
 
 demo: .venv/installed
 	$(BIN)/testbed run
@@ -15,6 +15,9 @@ test: .venv/installed-dev system-packages
 
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.speed
+
+docs: .venv/installed
+	$(BIN)/python -c 'from testbed.config.writing import key_reference as page; print(page(), end="")' > docs/keys.md
 
 # The board tests need libiio, and the live view's tests a browser.
 system-packages:

@@ -41,7 +41,7 @@ def cramer_rao_nmse(
     seen = basis[..., receive]
     information = (seen @ seen.conj().mT).real
     # A direction that moves no antenna at all is no unknown: give it full information, then take its share off.
-    idle = ~basis.any(axis=-1)
+    idle = np.asarray(~basis.any(axis=-1))
     strengths = np.linalg.eigvalsh(information + idle[..., None] * np.eye(idle.shape[-1]))
     spread = np.sum(1 / np.maximum(strengths, _RANK_TOLERANCE), axis=-1) - idle.sum(axis=-1)
     known = (strengths[..., 0] > _RANK_TOLERANCE) & (energy > 0)

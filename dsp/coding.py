@@ -1,6 +1,5 @@
 """Error correction for fixed-size blocks: CRC-32, the K=7 convolutional code, puncturing, interleaving, scrambling."""
 
-import hashlib
 import zlib
 
 import numpy as np
@@ -8,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from dsp.checks import finite_array
 from dsp.convolutional import TAIL_BITS, convolve, viterbi
+from dsp.sequences import known_bytes
 from dsp.shapes import broadcast
 
 # Which of the mother code's bits are sent, as in IEEE 802.11.
@@ -40,7 +40,7 @@ class BlockCode:
             raise ValueError(
                 f"a block of {coded_bits} coded bits is too small: one byte and its CRC need {kept.size} at rate {rate}"
             )
-        keys = _pseudorandom_bytes("interleaver", 8 * self.coded_bits).view("<u8")
+        keys = known_bytes("interleaver", 8 * self.coded_bits).view("<u8")
         # For each bit of a block, its place in the mother code.
         self._places = np.resize(kept, self.coded_bits)[np.argsort(keys, kind="stable")]
 
@@ -82,15 +82,10 @@ class BlockCode:
         numbers = broadcast("streams", streams, blocks).ravel().tolist()
         packed = np.empty((len(numbers), -(-self.coded_bits // 8)), np.uint8)
         for row, number in zip(packed, numbers, strict=True):
-            row[:] = _pseudorandom_bytes(f"scrambler {number}", row.size)
+            row[:] = known_bytes(f"scrambler {number}", row.size)
         return np.unpackbits(packed, axis=1, count=self.coded_bits)
 
 
 def _crc(rows: np.ndarray) -> np.ndarray:
     """(blocks, bytes) -> (blocks, 4)."""
     return np.array([zlib.crc32(row) for row in rows], "<u4").view(np.uint8).reshape(-1, _CRC_BYTES)
-
-
-def _pseudorandom_bytes(label: str, count: int) -> np.ndarray:
-    """From a hash, because recordings must still decode after NumPy's generators change."""
-    return np.frombuffer(hashlib.shake_128(label.encode()).digest(count), np.uint8)

@@ -27,14 +27,15 @@ class _Medium:
     def heard_by(self, name: str, burst: Burst) -> np.ndarray:
         """(receivers, capture) at one radio's ADCs."""
         sent = self.on_air.get(TERMINALS if name == ARRAY else ARRAY)
+        chains: list[int]
         if sent is None or sent.transmit is None or (sent.frame, sent.index) != (burst.frame, burst.index):
-            samples, chains = np.zeros((0, burst.capture), np.complex64), ()
+            samples, chains = np.zeros((0, burst.capture), np.complex64), []
         else:
-            samples, chains = convert(sent.transmit, self.world.settings.converter_bits)[0], sent.chains
+            samples, chains = convert(sent.transmit, self.world.settings.converter_bits)[0], list(sent.chains)
             if burst.capture > sent.length:
                 again = samples if sent.repeat else np.zeros_like(samples)
                 samples = np.concatenate([samples, again], axis=1)
-        return (self._uplink if name == ARRAY else self._downlink)(samples, list(chains), burst)
+        return (self._uplink if name == ARRAY else self._downlink)(samples, chains, burst)
 
     def _uplink(self, samples: np.ndarray, terminals: list[int], burst: Burst) -> np.ndarray:
         world, time = self.world, self.world.time(burst.frame, burst.index)

@@ -36,6 +36,10 @@ class ChannelSettings(Section):
     """Play the channels of this file in turn, scaled to unit mean gain, in place of the model."""
     variable: str | None = None
     """The array to play, if the file holds several."""
+    antenna_axis: int | None = Field(None, ge=0)
+    """Of that array, if its length does not tell."""
+    subcarrier_axis: int | None = Field(None, ge=0)
+    """Of that array, if it is wideband. Its subcarriers are spread over the used band."""
 
     @model_validator(mode="after")
     def _one_power_per_path(self) -> Self:

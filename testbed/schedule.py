@@ -15,7 +15,8 @@ SLOTS = {
 }
 MAX_SLOTS = 256
 Kind = Literal["access", "uplink", "sounding", "downlink"]
-_KINDS: dict[str, Kind] = {"B": "access", "C": "sounding", "D": "downlink"} | dict.fromkeys("PUNL", "uplink")
+_KINDS: dict[str, Kind] = {"B": "access", "C": "sounding", "D": "downlink"}
+_KINDS.update((letter, "uplink") for letter in "PUNL")
 
 
 @dataclass(frozen=True)

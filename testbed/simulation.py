@@ -37,7 +37,9 @@ def _played_channels(config: Config) -> np.ndarray | None:
         return None
     from testbed.channels.files import read_channels  # Its file libraries are slow to import.
 
-    channels = read_channels(settings.file, variable=settings.variable, antennas=antennas)
+    channels = read_channels(
+        settings.file, settings.variable, settings.antenna_axis, settings.subcarrier_axis, antennas
+    )
     if channels.shape[-1] != antennas or not channels.any():
         raise InputError(f"{settings.file} holds no channels of {antennas} antennas; set array.antennas to match it")
     if len(channels) < config.users.count:

@@ -5,7 +5,7 @@ A complex vector is held as a (2, n) array of real and imaginary parts, so that 
 
 import math
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -103,7 +103,7 @@ def _butterfly(upper: np.ndarray, lower: np.ndarray, twiddle: complex) -> None:
 @step
 def strongest(power_bits: np.ndarray) -> int:
     """The first bin of the highest power. Powers order as their bits do, and an integer maximum vectorises."""
-    best = 0
+    best: Any = 0
     for index in range(len(power_bits)):
         best = max(best, (np.int64(power_bits[index]) << 32) - index)
     return -best & 0xFFFFFFFF

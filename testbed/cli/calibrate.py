@@ -8,7 +8,7 @@ import numpy as np
 from dsp.metrics import decibels
 from testbed.calibration.cabled import COLUMNS, read_cabled
 from testbed.calibration.probe import ProbeStation, describe_setup
-from testbed.cli.common import config_argument, json_option, out, print_json, set_option
+from testbed.cli.common import config_argument, json_option, new_file, out, print_json, set_option
 from testbed.config import load_config
 from testbed.errors import InputError, RunError
 from testbed.fleet import FrameDropped
@@ -27,8 +27,7 @@ def calibrate(
 ) -> None:
     """Measure every transmit and receive chain from a probe, and save the result for calibration.file."""
     config = load_config(source, [*overrides, f"calibration.method={'none' if cabled else 'probe'}"])
-    if file.exists() or not file.parent.is_dir():
-        raise InputError(f"cannot write {file}; name a new file, in a folder that exists, with --out")
+    new_file(file)
     if rounds > 1 and config.radio.backend != "boards":
         raise InputError("nobody can move a simulated probe; set calibration.positions in place of --rounds")
     with local_fleet(config) as fleet:

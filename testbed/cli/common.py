@@ -2,10 +2,15 @@
 
 import json
 import math
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import click
 from rich.console import Console
+
+from dsp.geometry import ArrayGeometry
+from testbed.errors import InputError
 
 # Markup is off so that users' text stays text.
 out = Console(markup=False, highlight=False, emoji=False)
@@ -29,3 +34,24 @@ def _finite(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_finite(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def geometry_options(command: Callable[..., None]) -> Callable[..., None]:
+    """The options that `read_geometry` takes."""
+    command = click.option("--row-spacing", default=0.5, help="Between rows, in wavelengths.")(command)
+    command = click.option("--rows", type=click.IntRange(1), default=1, help="Of a planar array.")(command)
+    return click.option("--spacing", default=0.5, help="Along a row, in wavelengths.")(command)
+
+
+def read_geometry(antennas: int, rows: int, spacing: float, row_spacing: float) -> ArrayGeometry:
+    """The array that those options describe."""
+    if antennas % rows or not (0 < spacing < math.inf and 0 < row_spacing < math.inf):
+        raise InputError(f"--rows must divide the {antennas} antennas, and spacings must be positive")
+    return ArrayGeometry(antennas // rows, rows, spacing, row_spacing)
+
+
+def new_file(path: Path) -> Path:
+    """Refuse, before any work, an output that would overwrite a file or has no folder."""
+    if path.exists() or not path.parent.is_dir():
+        raise InputError(f"cannot write {path}; name a new file, in a folder that exists")
+    return path

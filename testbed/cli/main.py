@@ -41,7 +41,7 @@ COMMANDS = {
         "export": ("recording", "Write a recording as .npz, .mat or CSV", "export night1 --out night1.mat"),
     },
     "Study": {
-        "transfer": ("transfer", "Fill in or score your own channels", "transfer h.npy --receivers 8"),
+        "transfer": ("transfer", "Fill in or score your own channels", "transfer h.npy --antennas 32"),
         "select": ("select", "Choose the receiving antennas", "select --antennas 128 --receivers 32"),
         "sweep": ("sweep", "Run a grid of config keys", "sweep --vary sim.snr_db=0,10 --out snr"),
         "paper": ("paper", "Reproduce the paper's results", "paper --out figures --quick"),

@@ -57,35 +57,37 @@ def print_summary(figures: dict[str, Any]) -> None:
         out.print(f"Copies of the file that arrived whole: {len(figures['files'])}")
 
 
-def _table(title: str, headings: Iterable[str]) -> Table:
-    table = Table(title=title, title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False)
+def table(title: str, headings: Iterable[str]) -> Table:
+    """An empty table in the house style."""
+    grid = Table(title=title, title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False)
     for heading in headings:
-        table.add_column(heading, justify="right")
-    return table
+        grid.add_column(heading, justify="right")
+    return grid
 
 
-def _shown(value: float | None, form: str = ".1f", scale: float = 1.0) -> str:
+def shown(value: float | None, form: str = ".1f", scale: float = 1.0) -> str:
+    """A figure, or a dash where there is none."""
     return "-" if value is None else "0" if value == 0 else format(value * scale, form)
 
 
 def _users(figures: dict[str, Any], direction: str) -> Table:
     title = f"{direction.capitalize()}: {figures[direction]['sum_se']:.1f} bit/s/Hz in all"
-    table = _table(title, ["User", "SINR dB", "EVM dB", "BER", "Block errors", "Goodput Mbit/s", "Sat out"])
+    grid = table(title, ["User", "SINR dB", "EVM dB", "BER", "Block errors", "Goodput Mbit/s", "Sat out"])
     rows = [(str(user["user"]), user[direction], str(user["missed_frames"])) for user in figures["users"]]
     for name, own, missed in [*rows, ("all", figures[direction], "")]:
         if own["blocks"]:
-            quality = _shown(own["sinr_db"]), _shown(own["evm_db"]), _shown(own["ber"], ".1e")
-            errors, goodput = f"{own['block_errors']}/{own['blocks']}", _shown(own["goodput"], ".2f", 1e-6)
-            table.add_row(name, *quality, errors, goodput, missed, style="bold" if name == "all" else None)
-    return table
+            quality = shown(own["sinr_db"]), shown(own["evm_db"]), shown(own["ber"], ".1e")
+            errors, goodput = f"{own['block_errors']}/{own['blocks']}", shown(own["goodput"], ".2f", 1e-6)
+            grid.add_row(name, *quality, errors, goodput, missed, style="bold" if name == "all" else None)
+    return grid
 
 
 def _methods(methods: dict[str, Any]) -> Table:
     headings = ["Method", "Frames", "True NMSE", "Sounded", "Expected", "Sum SE", "BER"]
-    table = _table("Transfer methods (NMSE in dB; downlink sum SE in bit/s/Hz)", headings)
+    grid = table("Transfer methods (NMSE in dB; downlink sum SE in bit/s/Hz)", headings)
     for name, own in methods.items():
-        nmses = (_shown(own["transfer"][key]) for key in _NMSES)
-        table.add_row(
-            name, str(own["frames"]), *nmses, _shown(own["downlink"]["sum_se"]), _shown(own["downlink"]["ber"], ".1e")
+        nmses = (shown(own["transfer"][key]) for key in _NMSES)
+        grid.add_row(
+            name, str(own["frames"]), *nmses, shown(own["downlink"]["sum_se"]), shown(own["downlink"]["ber"], ".1e")
         )
-    return table
+    return grid

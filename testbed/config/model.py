@@ -9,6 +9,7 @@ from drivers.schema import Section
 from drivers.settings import BoardSettings, RadioSettings
 from dsp.geometry import ArrayGeometry
 from dsp.ofdm import Ofdm
+from dsp.selection import select_receivers
 from sim_backend.emulator.settings import EmulatorSettings
 from sim_backend.settings import SimSettings
 from testbed.config.boards import check_boards
@@ -163,6 +164,4 @@ class Config(Section):
 
 @lru_cache(maxsize=64)
 def _selected(geometry: ArrayGeometry, receivers: int, method: str, seed: int, group: int) -> tuple[int, ...]:
-    from dsp.selection import select_receivers  # Slow to import, and most commands never ask.
-
     return tuple(select_receivers(geometry, receivers, method, seed=seed, group=group).tolist())

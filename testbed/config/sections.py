@@ -9,9 +9,9 @@ from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeInt, fie
 
 from drivers.schema import Decibels, Seconds, Section
 from dsp.geometry import ArrayGeometry
+from dsp.selection import SELECTIONS
 from testbed.schedule import parse_schedule
 
-SELECTIONS = ("random", "successive", "comb", "designed")
 BASELINES = ("none", "feedback")
 
 

@@ -28,9 +28,9 @@ def commented_toml(config: Config) -> str:
 
 def key_reference() -> str:
     """Markdown tables of every key."""
-    lines = []
+    lines = ["# Config keys", "", "`make docs` writes this page from the models.", ""]
     for name, model, fields in tables():
-        lines += [f"### {f'`{name}`' if name else 'Top level'}", "", model.__doc__ or "", ""]
+        lines += [f"## {f'`{name}`' if name else 'Top level'}", "", model.__doc__ or "", ""]
         lines += ["| Key | Default | Meaning |", "|---|---|---|"]
         for key, field in fields.items():
             default = (

@@ -134,7 +134,7 @@ class _Frame:
     def downlink(self, label: str, part: Part) -> None:
         """The channel transferred, the data precoded with it, and each user equalising from its own pilots."""
         layout, streams, known = self.layout, self.link.streams["downlink"], self.transfer()
-        served = self.choose("downlink", known and known.channel / (known.noise_var + 1e-20) ** 0.5)
+        served = self.choose("downlink", known.channel / (known.noise_var + 1e-20) ** 0.5 if known else None)
         data = streams.encode(self.number, part.position, part.slots, served)
         rows = [
             row for row, user in enumerate(served) if known and user in self.link.locks and known.channel[user].any()

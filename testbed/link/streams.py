@@ -58,7 +58,7 @@ class Streams:
         The other users sat the frame out, and are scored on silence, so that an outage never flatters a figure.
         """
         layout, count = self._layout, len(sent.users)
-        received = np.zeros((count, self._symbols, len(layout.data)), np.complex64)
+        received: np.ndarray = np.zeros((count, self._symbols, len(layout.data)), np.complex64)
         error = np.ones((count, 1, len(layout.data)), np.float32)
         if rows:
             known = sent.symbols[rows][..., layout.tones]

@@ -61,9 +61,8 @@ def draw_timeline(config: Config) -> str:
     """A line per burst, with its slots to scale."""
     bursts = timeline(config)
     scale = _BAR_WIDTH / max(burst.samples for burst in bursts)
-    lines = [
-        f"Frame {config.frame.schedule}: {sum(b.times for b in bursts)} bursts, {1e3 * air_time(config):.3f} ms on the air"
-    ]
+    count = sum(burst.times for burst in bursts)
+    lines = [f"Frame {config.frame.schedule}: {count} bursts, {1e3 * air_time(config):.3f} ms on the air"]
     for burst in bursts:
         bar = "".join(letter * max(1, round(samples * scale)) for letter, samples in burst.slots)
         micros, times = 1e6 * burst.samples / config.radio.sample_rate, f" x {burst.times}" * (burst.times > 1)

@@ -141,6 +141,6 @@ def _note(downlink: DownlinkChannel, user: int, found: Transfer, row: tuple[int,
         downlink.expected_nmse[user] = float(np.asarray(found.expected_nmse)[row])
     if (paths := found.paths) is not None:
         count = np.asarray(paths.count)[row]
-        used = (*row, slice(int(count)))
-        delay = None if paths.delay is None else paths.delay[used]
-        downlink.paths[user] = Paths(paths.frequency[used], paths.gain[used], count, delay)
+        used = slice(int(count))
+        delay = None if paths.delay is None else paths.delay[row][used]
+        downlink.paths[user] = Paths(paths.frequency[row][used], paths.gain[row][used], count, delay)
