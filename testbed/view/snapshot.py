@@ -1,6 +1,8 @@
 """One frame, boiled down to what its pictures need. Everything is a JSON value, and None stands for "not known"."""
 
-from dataclasses import asdict
+import math
+from dataclasses import asdict, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -38,14 +40,14 @@ def frame_snapshot(config: Config, result: FrameResult) -> dict[str, Any]:
 
 
 def frame_point(metrics: FrameMetrics) -> dict[str, Any]:
-    """A frame's place on the charts over time. The NMSE is against the truth, or else the sounding, or else expected."""
+    """A frame's place on the charts over time. The NMSE is against the best reference that there is."""
     errors = {"truth": metrics.nmse, "sounding": metrics.measured_nmse, "expected": metrics.expected_nmse}
     basis = next((name for name, nmse in errors.items() if nmse is not None), None)
     return {
         "frame": metrics.frame,
         "method": metrics.method,
         "dropped": metrics.dropped,
-        "nmse_db": _decibels(errors[basis]) if basis else None,
+        "nmse_db": _level(errors[basis] or 0.0) if basis else None,
         "nmse_basis": basis,
         **_quality("uplink", metrics.uplink),
         **_quality("downlink", metrics.downlink),
@@ -55,7 +57,7 @@ def frame_point(metrics: FrameMetrics) -> dict[str, Any]:
 def _quality(direction: str, blocks: list[BlockMetrics]) -> dict[str, float | None]:
     sinr_db = ber = None
     if blocks:
-        sinr_db = _decibels(2 ** (sum(block.spectral_efficiency for block in blocks) / len(blocks)) - 1)
+        sinr_db = _level(2 ** (sum(block.spectral_efficiency for block in blocks) / len(blocks)) - 1)
         ber = sum(block.bit_errors for block in blocks) / max(1, sum(block.bits for block in blocks))
     return {f"{direction}_sinr_db": sinr_db, f"{direction}_ber": ber}
 
@@ -106,12 +108,15 @@ def _user(geometry: ArrayGeometry, result: FrameResult, user: int) -> dict[str, 
 
 def _pattern(geometry: ArrayGeometry, weights: np.ndarray) -> list[float]:
     """Power in dB below the peak that (M,) weights send towards evenly spaced sines from -1 to 1; rows add in power."""
-    points = int(np.clip(4 * geometry.columns, 256, 1024)) + 1
-    size = 16 * points
-    spectrum = np.fft.fft(weights.reshape(geometry.rows, -1), max(size, geometry.columns), axis=-1)
-    bins = np.rint(np.linspace(-1, 1, points) * geometry.column_spacing * spectrum.shape[1]).astype(int)
-    power = np.sum(np.abs(spectrum.take(bins, axis=1, mode="wrap")) ** 2, axis=0)
+    power = np.sum(np.abs(weights.reshape(geometry.rows, -1) @ _scan(geometry)) ** 2, axis=0)
     return _decibels(power / max(power.max(), 1e-30))
+
+
+@lru_cache(maxsize=2)
+def _scan(geometry: ArrayGeometry) -> np.ndarray:
+    """(columns, directions) steering of one row, with four directions to a beamwidth."""
+    sines = np.linspace(-1, 1, int(np.clip(4 * geometry.columns, 256, 1024)) + 1)
+    return replace(geometry, rows=1).steering(np.arcsin(sines)).T.astype(np.complex64)
 
 
 def _overlaid(channel: np.ndarray, reference: np.ndarray) -> dict[str, list[float]]:
@@ -129,6 +134,11 @@ def _unit(channel: np.ndarray) -> np.ndarray:
 
 def _row_power(samples: np.ndarray) -> np.ndarray:
     return np.vecdot(samples, samples).real / max(1, samples.shape[1])
+
+
+def _level(power: float) -> float | None:
+    """One figure in dB, without NumPy's overhead: this runs for every frame."""
+    return round(10 * math.log10(max(power, _FLOOR)), 1) if math.isfinite(power) else None
 
 
 def _decibels(power: ArrayLike) -> Any:

@@ -1,0 +1,53 @@
+"""A recording as the page sees it."""
+
+import math
+import threading
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from testbed.errors import InputError, RunError
+from testbed.recording import Recording
+from testbed.view.snapshot import frame_point, frame_snapshot
+
+_POINTS = 600
+
+
+class Playback:
+    """Reads a recording's figures once, and any frame's pictures on demand."""
+
+    def __init__(self, folder: Path) -> None:
+        self.recording, self.name = Recording(folder), folder.resolve().name
+        if not len(self.recording):
+            raise InputError(f"{folder} holds no frames. Record some with `testbed run --record`.")
+        self.summary = self.recording.summary()
+        self.stride = math.ceil(len(self.recording) / _POINTS)
+        self.history: list[dict[str, Any]] = []
+        self.last_completed = 0
+        # Thinned method by method, lest the stride fall in step with methods that alternate.
+        seen: Counter[str | None] = Counter()
+        for position, metrics in enumerate(self.recording.metrics()):
+            kind = metrics.method if metrics.dropped is None else None
+            if seen[kind] % self.stride == 0:
+                self.history.append(frame_point(metrics))
+            seen[kind] += 1
+            if metrics.dropped is None:
+                self.last_completed = position
+        self._reading = threading.Lock()
+
+    def snapshot(self, position: int) -> dict[str, Any]:
+        """The pictures of the frame at a position, from 0."""
+        with self._reading:
+            return frame_snapshot(self.recording.config, self.recording.result(position))
+
+    def state(self, position: int) -> bytes:
+        """The page's JSON. A damaged frame is named, and the others can still be seen."""
+        length = len(self.recording)
+        state = {"title": self.name, "length": length, "history": self.history, "summary": self.summary}
+        try:
+            state["snapshot"] = self.snapshot(min(position, length - 1))
+        except (InputError, RunError, OSError) as error:
+            state["notice"] = str(error)
+        return msgspec.json.encode(state)

@@ -1,0 +1,179 @@
+"""One self-contained page about recordings. Its tables are plain HTML; only the pictures need scripts."""
+
+import json
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import UTC, datetime
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from testbed.view.intervals import BATCHES, batch_figures, interval, positive_interval
+from testbed.view.page import page
+from testbed.view.playback import Playback
+
+_NONE = "\N{EN DASH}"
+_LINK_FIGURES = {
+    "sum_se": "sum spectral efficiency, bit/s/Hz",
+    "sinr_db": "SINR, dB",
+    "evm_db": "EVM, dB",
+    "ber": "bit error rate before decoding",
+    "block_error_rate": "block error rate",
+}
+_FIGURES = {
+    ("transfer", "nmse_db"): "NMSE against the truth, dB",
+    ("transfer", "measured_nmse_db"): "NMSE against the sounding, dB",
+    ("transfer", "expected_nmse_db"): "NMSE that the method expects, dB",
+} | {(way, key): f"{way.title()} {name}" for way in ("downlink", "uplink") for key, name in _LINK_FIGURES.items()}
+_TRIALS = {"ber": "bits", "block_error_rate": "blocks"}
+_METHOD = (
+    f"Brackets hold 95% confidence intervals, from up to {BATCHES} batches of consecutive frames. They cover what "
+    "varied during the recording, not what stayed fixed. Dropped frames enter no figure."
+)
+
+
+def report(folders: Sequence[Path]) -> str:
+    """The page for one recording, or the comparison of several."""
+    plays = [Playback(folder) for folder in folders]
+    if len({play.name for play in plays}) < len(plays):
+        for number, play in enumerate(plays, 1):
+            play.name = f"{play.name} ({number})"
+    title = " · ".join(play.name for play in plays)
+    data = [
+        {"name": play.name, "history": play.history, "summary": play.summary, "snapshot": play.snapshot(position)}
+        for play in plays
+        for position in [play.last_completed]
+    ]
+    embedded = msgspec.json.encode(data).decode().replace("<", "\\u003c")
+    body = [
+        f'<header><b class="brand">asymimo</b><h1>{escape(title)}</h1></header><main>',
+        _card("Results", _results(plays) + f'<p class="note">{_METHOD}</p>'),
+        _card("Warnings", _warnings(plays)),
+        _card("Set-up and calibration", _by_recording(plays, [_setup(play) for play in plays])),
+        _comparison(plays) if len(plays) > 1 else "",
+        "<noscript><p>The pictures need scripts. Every table is here without them.</p></noscript>",
+        *(_details(play) for play in plays),
+        _card("Settings", f"<details><summary>Every key</summary>{_settings(plays)}</details>"),
+        f'</main><script type="application/json" id="data">{embedded}</script>',
+    ]
+    return page("report", f"{title} · asymimo report", "\n".join(body))
+
+
+def _card(title: str, content: str) -> str:
+    return f'<section class="card"><h2>{title}</h2>{content}</section>'
+
+
+def _table(head: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """Every cell is text. What follows a line break in one is set small."""
+
+    def cell(tag: str, value: object) -> str:
+        main, _, small = escape(str(value)).partition("\n")
+        return f"<{tag}>{main}{small and f' <small>{small}</small>'}</{tag}>"
+
+    lines = ["".join(cell("th", name) for name in head), *("".join(cell("td", v) for v in row) for row in rows)]
+    return f'<div class="scroll"><table>{"".join(f"<tr>{line}</tr>" for line in lines)}</table></div>'
+
+
+def _by_recording(plays: list[Playback], columns: list[dict[str, Any]], differing: bool = False) -> str:
+    keys = dict.fromkeys(key for column in columns for key in column)
+    rows = [[key, *(column.get(key, _NONE) for column in columns)] for key in keys]
+    rows = [row for row in rows if not differing or len(set(row[1:])) > 1]
+    return _table(["", *(play.name for play in plays)], rows) if rows else '<p class="note">None.</p>'
+
+
+def _results(plays: list[Playback]) -> str:
+    head, columns = [""], []
+    for play in plays:
+        methods = play.summary["methods"]
+        counts = {method: figures["frames"] for method, figures in methods.items()}
+        for method, batches in batch_figures(play.recording.config, play.recording.metrics(), counts).items():
+            head.append(f"{play.name}\n{method}" if len(plays) > 1 else method)
+            cells = (_figure(key, methods[method][part], [each[part] for each in batches]) for part, key in _FIGURES)
+            columns.append([counts[method], *cells])
+    rows = zip(["Completed frames", *_FIGURES.values()], *columns, strict=True)
+    return _table(head, (row for row in rows if set(row[1:]) != {_NONE}))
+
+
+def _figure(key: str, whole: dict[str, Any], batches: list[dict[str, Any]]) -> str:
+    figure, values = whole[key], [batch[key] for batch in batches if batch[key] is not None]
+    if figure is None:
+        return _NONE
+    if key in _TRIALS:
+        if not figure:
+            return f"0\nin {whole[_TRIALS[key]]:,} {_TRIALS[key]}"
+        bounds = positive_interval(figure, values)
+        return f"{figure:.2e}" + (f"\n[{bounds[0]:.1e}, {min(bounds[1], 1):.1e}]" if bounds else "")
+    if key in ("sum_se", "sinr_db"):
+        bounds = interval(figure, values)
+    elif bounds := positive_interval(10 ** (figure / 10), [10 ** (value / 10) for value in values]):
+        bounds = 10 * math.log10(bounds[0]), 10 * math.log10(bounds[1])
+    return f"{figure:.1f}" + (f"\n[{bounds[0]:.1f}, {bounds[1]:.1f}]" if bounds else "")
+
+
+def _warnings(plays: list[Playback]) -> str:
+    rows: list[tuple[object, ...]] = []
+    for play in plays:
+        summary = play.summary
+        rows += [(play.name, failure, _NONE) for failure in summary["failures"]]
+        rows += [(play.name, f"Dropped: {why}", count) for why, count in summary["frames"]["drop_reasons"].items()]
+        rows += [(play.name, warning["text"], warning["frames"]) for warning in summary["warnings"]]
+    return _table(["Recording", "What", "Frames"], rows) if rows else '<p class="note">None, and no frame dropped.</p>'
+
+
+def _setup(play: Playback) -> dict[str, str]:
+    config, frames = play.recording.config, play.summary["frames"]
+    radios = {"sim": "simulated", "emulated": "emulated boards"}.get(config.radio.backend, "boards")
+    setup = {
+        "Radios": f"{radios}\n{config.carrier / 1e9:g} GHz, {config.radio.sample_rate / 1e6:g} MS/s",
+        "Array": f"{config.array.antennas} transmit, {config.array.receivers} also receive",
+        "Users": str(len(config.users.active)),
+        "Frames": f"{frames['completed']} of {frames['scheduled']} completed\n{config.frame.schedule}",
+        "Software": f"asymimo {play.recording.software_version}\nseed {config.seed}",
+        "Calibration": "none",
+    }
+    if calibration := play.recording.result(play.last_completed).calibration:
+        measured = datetime.fromtimestamp(calibration.measured_at, UTC)
+        setup["Calibration"] = f"{calibration.source}\n{measured:%Y-%m-%d %H:%M} UTC"
+        if (residual := calibration.residual_db) is not None:
+            worst = 10 * math.log10(max(calibration.transmit_error.max(), calibration.receive_error.max()))
+            setup["Calibration residual"] = f"{residual:.1f} dB\nworst chain {worst:.1f} dB"
+    return setup
+
+
+def _comparison(plays: list[Playback]) -> str:
+    return _card("Settings that differ", _settings(plays, differing=True)) + '<div id="comparison" class="grid"></div>'
+
+
+def _settings(plays: list[Playback], differing: bool = False) -> str:
+    columns = [dict(_flattened(play.recording.config.model_dump(mode="json"))) for play in plays]
+    return _by_recording(plays, columns, differing)
+
+
+def _flattened(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in table.items():
+        if isinstance(value, list) and value and isinstance(value[0], dict):
+            value = dict(enumerate(value))
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", _NONE if value is None else json.dumps(value, ensure_ascii=False)
+
+
+def _details(play: Playback) -> str:
+    columns = [(way, key) for way in ("downlink", "uplink") for key in ("sinr_db", "ber", "block_error_rate")]
+    users = _table(
+        ["User", "Frames missed", *(_FIGURES[column].removesuffix(" before decoding") for column in columns)],
+        (
+            [user["user"], user["missed_frames"], *(_figure(key, user[way], []) for way, key in columns)]
+            for user in play.summary["users"]
+        ),
+    )
+    note = "The pictures are of the last completed frame."
+    if play.stride > 1:
+        note += f" The charts over time show one frame in {play.stride}."
+    return (
+        f'<h2 class="part">{escape(play.name)} <small>{note}</small></h2>'
+        f'<div class="grid pictures"></div>{_card("Users", users)}'
+    )

@@ -1,0 +1,94 @@
+// Asks for the state, one request at a time: a slow browser only asks less often.
+
+const POLL_MS = 500, PLAY_MS = 150, TIMEOUT_MS = 5000, STALE_SECONDS = 5;
+const byId = (id) => document.getElementById(id);
+const slider = byId("slider");
+let draw, shown, shownPosition, answeredAt = 0, playing = false;
+
+function setStatus(text, tone, notice) {
+  Object.assign(byId("status"), { textContent: text, className: `pill ${tone}` });
+  Object.assign(byId("notice"), { textContent: notice ?? "", hidden: !notice });
+  document.body.classList.toggle("stale", tone !== "good");
+}
+
+function judge({ length, notice, age, snapshot, jobs }) {
+  if (notice) return setStatus(length ? "Damaged" : "Stale", "bad", notice);
+  if (length) {
+    const dropped = snapshot.point.dropped;
+    return setStatus("Recording", "good", dropped == null ? null : `This frame was dropped: ${dropped}`);
+  }
+  const running = jobs.some((job) => job.state === "running");
+  if (age == null) return setStatus(running ? "Starting" : "Idle", "warn");
+  if (age > STALE_SECONDS) return setStatus(running ? "Stale" : "Idle", "warn", `The data is stale: no frame for ${Math.round(age)} s.`);
+  return setStatus("Live", "good");
+}
+
+function drawTiles({ summary, snapshot }) {
+  const point = snapshot?.point ?? {}, frames = summary?.frames;
+  const rate = (value) => (value == null ? "–" : value ? minus(value.toExponential(1)) : "0");
+  const tiles = [
+    ["Downlink SINR", fixed(point.downlink_sinr_db, " dB")],
+    ["Uplink SINR", fixed(point.uplink_sinr_db, " dB")],
+    [point.nmse_basis === "expected" ? "Expected NMSE" : "Transfer NMSE", fixed(point.nmse_db, " dB")],
+    ["Downlink bit error rate", rate(point.downlink_ber)],
+    ["Frames completed", String(frames?.completed ?? "–")],
+    ["Frames dropped", String(frames?.dropped ?? "–")],
+  ];
+  byId("tiles").replaceChildren(...tiles.map(([name, value]) => html("div", { class: "card" }, html("small", {}, name), html("b", {}, value))));
+}
+
+function show(state) {
+  const { snapshot, length, title } = (shown = state);
+  if (byId("player").hidden !== !length || !draw) {
+    byId("panels").replaceChildren();
+    draw = dashboard(byId("panels"), !length);
+  }
+  byId("player").hidden = !length;
+  slider.max = (length ?? 1) - 1;
+  byId("title").textContent = title;
+  byId("frame").textContent = snapshot ? `Frame ${snapshot.point.frame} · ${snapshot.point.method}` : "";
+  byId("setup").textContent = snapshot
+    ? `M = ${snapshot.array.columns * snapshot.array.rows}, N = ${snapshot.array.receive.length}, K = ${snapshot.user_count}` : "";
+  judge(state);
+  drawTiles(state);
+  draw(state);
+}
+
+async function refresh() {
+  const position = slider.value;
+  let state;
+  try {
+    state = await (await fetch(`state?position=${position}`, { signal: AbortSignal.timeout(TIMEOUT_MS) })).json();
+  } catch {
+    shownPosition = null;
+    return setStatus("Disconnected", "bad", "The data is stale: the run has ended, or the connection is lost. Trying again.");
+  }
+  [shownPosition, answeredAt] = [position, Date.now()];
+  show(state);
+}
+
+function setPlaying(now) {
+  playing = now;
+  byId("play").textContent = playing ? "Pause" : "Play";
+}
+
+async function poll() {
+  const recorded = shown?.length && shownPosition != null;
+  if (recorded && playing) {
+    slider.stepUp();
+    setPlaying(slider.value !== slider.max);
+  }
+  try {
+    const unchanged = recorded && slider.value === shownPosition && Date.now() - answeredAt < TIMEOUT_MS;
+    if (!unchanged && !document.hidden) await refresh();
+  } finally {
+    setTimeout(poll, recorded ? PLAY_MS : POLL_MS);
+  }
+}
+
+byId("play").onclick = () => {
+  if (!playing && slider.value === slider.max) slider.value = 0;
+  setPlaying(!playing);
+};
+addEventListener("resize", () => shown && draw(shown));
+poll();
