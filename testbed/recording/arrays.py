@@ -35,7 +35,7 @@ def gather(config: Config, results: Iterable[FrameResult], count: int, names: Se
         for name in names or [name for name in _ALL if name not in _SAMPLES]:
             if (value := _value(result, name, places)) is not None:
                 stacks[name] = _with_room(stacks.get(name), count, value)
-                stacks[name][(row, *map(slice, value.shape))] = value
+                stacks[name][row, ...][tuple(slice(size) for size in value.shape)] = value
     if absent := [name for name in names if name not in stacks]:
         raise InputError(f"none of these frames has {absent[0]}; leave it out")
     arrays = {}

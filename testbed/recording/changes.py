@@ -4,12 +4,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pydantic import TypeAdapter
 
 from testbed.calibration.saved import SavedCalibration
 from testbed.config import Config, change_config
 from testbed.config.keys import all_keys
 from testbed.config.loading import Overrides, parse_overrides
-from testbed.config.sections import ArraySettings
+from testbed.config.sections import Indices
 from testbed.errors import InputError
 from testbed.recording.layout import PAYLOAD
 from testbed.recording.reader import Recording
@@ -41,24 +42,23 @@ def _chosen_receivers(recorded: Config, selection: Any, count: Any) -> list[int]
         raise InputError(f"array.receivers must be from 1 to the {len(held)} that were recorded, not {count!r}")
     if selection is None:
         selection = recorded.array.selection if recorded.array.selection in ("successive", "comb") else "random"
+    size = count or len(held)
+    rows = {
+        "random": np.random.default_rng(recorded.seed).permutation(len(held))[:size],
+        "successive": np.arange(size),
+        "comb": np.arange(size) * (len(held) // size),
+    }
+    if (name := str(selection).strip().casefold()) in rows:
+        return [held[row] for row in rows[name]]
     try:
-        selection = ArraySettings._name_or_list(selection)
-    except ValueError as error:
-        raise InputError(f"array.selection: {error}") from None
-    if isinstance(selection, str):
-        count = count or len(held)
-        rows = {
-            "random": np.random.default_rng(recorded.seed).permutation(len(held))[:count],
-            "successive": np.arange(count),
-            "comb": np.arange(count) * (len(held) // count),
-        }
-        if selection in rows:
-            return [held[row] for row in rows[selection]]
-    elif selection and set(selection) <= set(held):
-        if count not in (None, len(selection)):
-            raise InputError(f"array.selection lists {len(selection)} antennas but array.receivers is {count}")
-        return list(selection)
-    raise InputError(f"array.selection must be random, successive, comb, or a list from the recorded antennas: {held}")
+        listed = TypeAdapter(Indices).validate_python(selection)
+    except ValueError:
+        listed = ()
+    if not listed or not set(listed) <= set(held):
+        raise InputError(f"array.selection must be {', '.join(rows)}, or distinct antennas of those recorded: {held}")
+    if count not in (None, len(listed)):
+        raise InputError(f"array.selection lists {len(listed)} antennas but array.receivers is {count}")
+    return list(listed)
 
 
 def for_receivers(calibration: SavedCalibration | None, recorded: Config, config: Config) -> SavedCalibration | None:

@@ -10,9 +10,11 @@ from typing import Any
 
 import msgspec
 
+from drivers.radio import Capture
 from testbed.calibration.saved import read_calibration
 from testbed.config import Config, change_config
 from testbed.errors import InputError
+from testbed.link.rig import Transmission
 from testbed.recording.arrays import NamedArray, gather
 from testbed.recording.captures import read_captures
 from testbed.recording.contents import DIRECTIONS, read_contents
@@ -71,7 +73,7 @@ class Recording:
             return FrameResult(entry.metrics)
         contents = frame_file(self.folder, position, "contents.npz")
         result, directions = read_contents(contents, self.config, entry.metrics)
-        bursts = {}
+        bursts: dict[int, tuple[Transmission, Capture]] = {}
         for direction in directions:
             bursts |= read_captures(frame_file(self.folder, position, f"{direction}.sigmf-meta"), direction)
         result.bursts = [bursts[order] for order in sorted(bursts)]

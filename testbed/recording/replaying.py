@@ -102,6 +102,7 @@ class _Figures:
 
     def __init__(self, config: Config) -> None:
         self._schedule, self._same_precoder = config.frame.schedule, True
+        self._limits_blocks = config.require.max_block_error_rate is not None
         self._measured, self._predicted, self._no_downlink = Summary(config), Summary(config), Summary(config)
 
     def add(self, recorded: FrameResult, result: FrameResult) -> None:
@@ -117,6 +118,8 @@ class _Figures:
         if basis == "predicted":
             for shown, predicted in zip(_downlinks(figures), _downlinks(self._predicted.as_dict()), strict=True):
                 shown.update({key: predicted[key] for key in ("sum_se", "sinr_db") if key in predicted})
+        if self._limits_blocks and not self._same_precoder:
+            figures["failures"].append("require.max_block_error_rate is set, but the downlink was not measured")
         if "D" not in self._schedule:
             basis, note = "unavailable", "There are no downlink figures: the recorded schedule has no D slot."
         if not figures["frames"]["completed"]:

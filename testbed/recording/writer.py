@@ -54,7 +54,7 @@ class FrameNumbers(Set[int]):
     def __len__(self) -> int:
         return sum(map(len, self._runs))
 
-    _from_iterable = frozenset  # type: ignore[assignment]
+    _from_iterable = frozenset
 
 
 class Recorder:
