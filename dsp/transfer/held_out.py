@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dsp.geometry import ArrayGeometry
+from dsp.sequences import known_symbols
 
 _FOLDS = 16
 _NOISE_DRAWS = 4
@@ -18,13 +19,24 @@ def held_out_nmse(
     geometry: ArrayGeometry,
     noise_var: np.ndarray,
 ) -> np.ndarray:
-    """(B,) linear NMSE to expect of (B, M) `channel`, which is `predict(uplink, receive, noise_var)`."""
-    power = np.mean(abs(uplink) ** 2, axis=-1)
+    """(B,) linear NMSE to expect of (B, M) `channel`, which is `predict(uplink, receive, noise_var)`.
+
+    Held-out receivers show a model that does not fit, but say nothing of antennas far from any receiver. Those show in
+    how far fresh noise moves the result; and antennas off the receivers' comb, if they form one, cannot be known.
+    """
     missed = np.zeros(len(uplink))
     folds = min(_FOLDS, len(receive))
     for fold in range(folds if folds > 1 else 0):
         held = np.arange(len(receive)) % folds == fold
         guess = predict(np.ascontiguousarray(uplink[:, ~held]), receive[~held], noise_var)
         missed += np.sum(abs(guess[:, receive[held]] - uplink[:, held]) ** 2, axis=-1) / len(receive)
-    error = np.maximum(missed - noise_var, 0.2 * noise_var)
-    return error / np.maximum(power - noise_var, noise_var / np.sqrt(len(receive)) + 1e-300)
+    moved = np.zeros(len(uplink))
+    for draw in known_symbols("fresh noise", (_NOISE_DRAWS, len(receive))):
+        shaken = predict(uplink + np.sqrt(noise_var)[:, None] * draw, receive, 2 * noise_var)
+        moved += np.mean(abs(shaken - channel) ** 2, axis=-1) / _NOISE_DRAWS
+
+    power = np.maximum(np.mean(abs(uplink) ** 2, axis=-1) - noise_var, noise_var / np.sqrt(len(receive)) + 1e-300)
+    row, column = np.divmod(receive, geometry.columns)
+    steps = [np.gcd.reduce(at - at[0]) or size for at, size in ((row, geometry.rows), (column, geometry.columns))]
+    # The noisier run has twice the error, and shares little of it with the first.
+    return np.maximum(np.maximum(missed - noise_var, moved / 2) / power, 1 - 1 / np.prod(steps))

@@ -1,5 +1,7 @@
 """The `[control]` table of a config."""
 
+from pathlib import Path
+
 from pydantic import Field
 
 from drivers.schema import Seconds, Section
@@ -10,3 +12,15 @@ class ControlSettings(Section):
 
     burst_timeout: Seconds = Field(5.0, gt=0, le=3600)
     """A burst that takes longer than this drops its frame."""
+    heartbeat_timeout: Seconds = Field(3.0, ge=0.5, le=3600)
+    """A node or a controller that is silent for this long counts as lost."""
+    host: str = Field("127.0.0.1", pattern=r"^[\w.-]+$")
+    """The IPv4 address at which `testbed up` listens. Any but loopback needs `keys`."""
+    port: int = Field(5570, ge=1, le=65534)
+    """For operators. Nodes use the next one."""
+    keys: Path | None = None
+    """The folder that `testbed keys` made."""
+    remote: tuple[str, ...] = ()
+    """The nodes that `testbed node` runs, by board name or as "simulator"; `testbed up` starts the rest itself."""
+    queue: Path | None = None
+    """The file that holds the jobs; testbed-queue.db in the working folder when left out."""

@@ -14,14 +14,20 @@ _MAX_HEADER_BYTES = 1 << 20
 
 
 class Hello(msgspec.Struct, tag=True, frozen=True):
-    """A node's radios are open."""
+    """A node's radios are open. It repeats this as its heartbeat."""
 
+    node: str
+    setup: str
+    """A digest of the settings that the node and the controller must share."""
+    clock: float
+    """The node's monotonic clock, in seconds."""
     radios: list[RadioInfo]
 
 
 class Fault(msgspec.Struct, tag=True, frozen=True):
     """A node could not open or work its radios, and is ending."""
 
+    node: str
     reason: str
 
 
@@ -32,7 +38,7 @@ class Step(msgspec.Struct, tag=True, frozen=True):
     frame: int
     burst: int
     deadline: float
-    """Seconds on the controller's monotonic clock. Nothing is sent after it."""
+    """Seconds on the node's monotonic clock. Nothing is sent after it."""
 
 
 class Arm(Step, frozen=True):

@@ -9,8 +9,9 @@ import signal
 import sys
 import time
 from collections.abc import Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
+import msgspec
 import numpy as np
 import zmq
 
@@ -18,8 +19,12 @@ from drivers.radio import Burst, Radio, RadioError
 from sim_backend.radios import simulated_radios
 from testbed.config import Config
 from testbed.errors import InputError
+from testbed.nodes.access import connect, hold
 from testbed.nodes.messages import MAX_FRAME_BYTES, Arm, Captured, Collect, Done, Fault, Hello, Trigger, decode, encode
+from testbed.nodes.process import setup_digest
 from testbed.simulation import build_world
+
+_HEARTBEAT_SECONDS = 0.2
 
 
 def open_radios(config: Config, node: str) -> Mapping[str, Radio]:
@@ -28,17 +33,24 @@ def open_radios(config: Config, node: str) -> Mapping[str, Radio]:
         return simulated_radios(build_world(config))
     from drivers.boards import open_board  # Simulation needs no libiio.
 
-    return {node: open_board(config.radio, next(board for board in config.boards if board.name == node))}
+    board = next(board for board in config.boards if board.name == node)
+    if not hold(f"board {board.uri}"):
+        raise RadioError(f"another node on this host holds the board {board.name}; stop its run or controller first")
+    return {node: open_board(config.radio, board)}
 
 
-def serve(socket: zmq.Socket, radios: Mapping[str, Radio]) -> None:
-    """Work the radios until standard input closes."""
-    socket.send_multipart(encode(Hello([radio.info for radio in radios.values()])))
+def serve(socket: zmq.Socket, events: zmq.Socket, hello: Hello, radios: Mapping[str, Radio]) -> None:
+    """Work the radios until standard input closes, or `events` says that the controller is lost."""
     poller = zmq.Poller()
     poller.register(socket, zmq.POLLIN)
     poller.register(sys.stdin.fileno(), zmq.POLLIN)
+    poller.register(events, zmq.POLLIN)
     armed: dict[str, float] = {}
-    while sys.stdin.fileno() not in (ready := dict(poller.poll(100))):
+    greeted = -math.inf
+    while sys.stdin.fileno() not in (ready := dict(poller.poll(50))) and events not in ready:
+        if time.monotonic() > greeted + _HEARTBEAT_SECONDS and socket.poll(0, zmq.POLLOUT):
+            greeted = time.monotonic()
+            socket.send_multipart(encode(msgspec.structs.replace(hello, clock=greeted)))
         if time.monotonic() > min(armed.values(), default=math.inf):
             raise RadioError("a burst was never collected")
         step, samples = (socket in ready and decode(socket.recv_multipart(copy=False))) or (None, np.empty(0))
@@ -68,16 +80,25 @@ def main() -> None:
     if not (line := sys.stdin.readline()):
         return
     order = json.loads(line)
+    config, name = Config.model_validate(order["config"]), order["node"]
     with zmq.Context() as context, context.socket(zmq.DEALER) as socket, ExitStack() as opened:
         socket.routing_id, socket.linger, socket.maxmsgsize = order["token"].encode(), 200, MAX_FRAME_BYTES
-        socket.connect(order["controller"])
+        # ZeroMQ's own threads answer these heartbeats, so a controller that is merely busy is not taken for lost.
+        socket.heartbeat_ivl, socket.immediate = int(1e3 * _HEARTBEAT_SECONDS), True
+        socket.heartbeat_timeout = socket.sndtimeo = int(1e3 * config.control.heartbeat_timeout)
+        events = opened.enter_context(socket.get_monitor_socket(zmq.EVENT_DISCONNECTED))
+        opened.callback(socket.disable_monitor)
+        opened.enter_context(suppress(zmq.Again))
         try:
-            radios = open_radios(Config.model_validate(order["config"]), order["node"])
+            connect(socket, config.control, order["port"])
+            radios = open_radios(config, name)
             for radio in radios.values():
                 opened.callback(radio.close)
-            serve(socket, radios)
+            serve(
+                socket, events, Hello(name, setup_digest(config), 0, [radio.info for radio in radios.values()]), radios
+            )
         except (RadioError, InputError) as error:
-            socket.send_multipart(encode(Fault(str(error))))
+            socket.send_multipart(encode(Fault(name, str(error))))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
-"""One node's process, as its controller sees it."""
+"""One node's process, as its supervisor sees it."""
 
+import hashlib
 import json
 import os
 import secrets
@@ -8,19 +9,29 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from drivers.radio import RadioInfo
 from testbed.config import Config
 
 _GRACE_SECONDS = 5.0
 
 
+def node_names(config: Config) -> list[str]:
+    """A node for each board, or one for both simulated radios, which share their air."""
+    return ["simulator"] if config.simulated else [board.name for board in config.boards]
+
+
+def setup_digest(config: Config) -> str:
+    """Of all that makes a node's radios what they are."""
+    shared = config.model_dump_json(
+        include={"radio", "boards", *(("seed", "array", "sim") if config.simulated else ())}
+    )
+    return hashlib.sha256(f"{shared} {config.users.count} {config.probes} {config.amplitude}".encode()).hexdigest()
+
+
 class NodeProcess:
     """Starts a node. Its token, which only it is told, is its address on the controller's socket."""
 
-    def __init__(self, name: str, config: Config, controller: str) -> None:
+    def __init__(self, name: str, config: Config, port: int) -> None:
         self.name, self.token = name, secrets.token_hex(16).encode()
-        self.radios: dict[str, RadioInfo] = {}
-        self.fault: str | None = None
         paths = [str(Path(__file__).parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])]
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", "testbed.nodes.node"],
@@ -29,7 +40,7 @@ class NodeProcess:
             env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": os.pathsep.join(paths)},
             start_new_session=True,  # Ctrl-C goes to the controller alone, which ends the nodes in good order.
         )
-        order = {"node": name, "token": self.token.decode(), "controller": controller}
+        order = {"node": name, "token": self.token.decode(), "port": port}
         assert self._process.stdin
         self._pipe = self._process.stdin
         self._pipe.write(json.dumps(order | {"config": config.model_dump(mode="json")}).encode() + b"\n")

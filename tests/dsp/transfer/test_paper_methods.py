@@ -70,3 +70,13 @@ def test_zero_channel_and_bad_input(method):
 def test_bound_for_a_full_array_is_the_unknowns_share_of_the_noise():
     # One path has three real unknowns, and each takes half a noise variance.
     assert dsp.cramer_rao_nmse([0.3], [1.0], np.arange(16), 16, 0.1) == pytest.approx(1.5 * 0.1 / 16)
+
+
+@pytest.mark.parametrize("selection", ["random", "successive", "comb"])
+@pytest.mark.parametrize("method", ["dft", "mnomp"])
+def test_expected_error_is_near_the_true_one_on_every_layout(method, selection):
+    rng, receive = np.random.default_rng(3), dsp.select_receivers(128, 32, selection)
+    channel = plain_numpy.draw_channels(rng, 200, 128)[0]
+    uplink = channel[:, receive] + 0.1 * plain_numpy.complex_normal(rng, 200, 32)
+    found = dsp.explain_transfer(uplink, receive, 128, 0.01, method)
+    assert abs(np.median(10 * np.log10(found.expected_nmse / plain_numpy.nmse(found.channel, channel)))) < 6
