@@ -1,0 +1,126 @@
+"""The commands that work a controller's queue."""
+
+from collections.abc import Callable
+from functools import wraps
+from pathlib import Path
+from typing import Any
+
+import click
+from rich.table import Table
+
+from testbed.cli.common import json_option, out, print_json, set_option
+from testbed.cli.tables import finish, table
+from testbed.config import Config, load_config
+from testbed.config.loading import parse_overrides
+from testbed.errors import InputError, RunError
+from testbed.link.timeline import air_time, draw_timeline
+from testbed.operating.client import Client
+from testbed.operating.jobs import Job, read_job, read_plan
+
+
+def with_client(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the options that find the controller, and pass a `Client` first."""
+
+    @click.option(
+        "--controller", envvar="TESTBED_CONTROLLER", default="127.0.0.1:5570", metavar="HOST:PORT", show_envvar=True
+    )
+    @click.option("--keys", envvar="TESTBED_KEYS", metavar="DIR", show_envvar=True, help="From `testbed keys`.")
+    @wraps(command)
+    def connected(controller: str, keys: str | None, **options: Any) -> None:
+        command(Client(controller, keys), **options)
+
+    return connected
+
+
+def job_table(jobs: list[dict[str, Any]]) -> Table:
+    """A row per job."""
+    grid = table("Jobs", ["Job", "Name", "State", "Priority", "Planned", "Completed", "Dropped"])
+    for job in jobs:
+        state = f"{job['state']}: {job['reason']}" if job["reason"] else job["state"]
+        name = "".join(letter if letter.isprintable() else "?" for letter in job["name"])
+        planned = job["frames"] or f"{job['duration']:g} s"
+        grid.add_row(*map(str, (job["id"], name, state, job["priority"], planned, job["completed"], job["dropped"])))
+    return grid
+
+
+@click.command()
+@click.argument("plan", required=False, type=click.Path(path_type=Path))
+@click.option("--name", help="What to call the job.")
+@click.option("--pattern", help="The frame's slots, such as BGPUNGD.")
+@click.option("--frames", type=int, help="How many.")
+@click.option("--duration", help='Or for how long, such as "2 h".')
+@click.option("--period", help='The least time from one frame to the next, such as "100 ms".')
+@click.option("--start", help="Not before this, such as 2030-01-31T22:00, in local time.")
+@click.option("--priority", type=int, help="A higher one goes first; 0 when left out.")
+@click.option("--users", metavar="0,2", help="Serve only these, in both directions.")
+@click.option(
+    "--record", type=click.Path(path_type=Path, resolve_path=True), help="A new folder on the controller's host."
+)
+@set_option
+@click.option("--dry-run", is_flag=True, help="Draw the frames, and queue nothing.")
+@click.option("--config", "source", help="For a dry run with no controller: its config.")
+@click.option("--wait", is_flag=True, help="Wait for the end; exit with status 1 if a job fails.")
+@json_option
+@with_client
+def schedule(
+    client: Client, plan: Path | None, dry_run: bool, source: str | None, wait: bool, as_json: bool, **options: Any
+) -> None:
+    """Queue one job, or the [[job]] tables of the TOML file PLAN."""
+    users, pattern = options.pop("users"), options.pop("pattern")
+    shorthands = {"frame.schedule": pattern, "users.uplink": users, "users.downlink": users}
+    changes = {key: value for key, value in shorthands.items() if value} | parse_overrides(options.pop("overrides"))
+    fields = {key: value for key, value in options.items() if value is not None}
+    if (plan and (fields or changes)) or (source and not dry_run):
+        raise InputError("a plan holds its jobs' settings itself, and --config goes only with --dry-run")
+    jobs = read_plan(plan) if plan else [read_job(fields | {"set": changes})]
+    if dry_run:
+        _draw(jobs, load_config(source) if source else Config.model_validate(client.ask("config")), as_json)
+        return
+    numbers = client.schedule(jobs)["jobs"]
+    if not wait:
+        _tell({"jobs": numbers}, "Queued", as_json)
+        return
+    ended = [client.wait(number) for number in numbers]
+    print_json({"jobs": numbers, "ended": ended}) if as_json else out.print(job_table(ended))
+    if failures := [text for job in ended for text in [job["reason"], *client.figures(job["id"])["failures"]] if text]:
+        raise RunError("\n".join(failures))
+
+
+def _draw(jobs: list[Job], base: Config, as_json: bool) -> None:
+    configs = [job.config(base) for job in jobs]
+    if as_json:
+        print_json({"frames": [{"schedule": each.frame.schedule, "air_time": air_time(each)} for each in configs]})
+    else:
+        out.print("\n".join(map(draw_timeline, configs)), soft_wrap=True)
+
+
+def _tell(reply: dict[str, Any], done: str, as_json: bool) -> None:
+    print_json(reply) if as_json else out.print(f"{done}: {', '.join(f'job {n}' for n in reply['jobs']) or 'no job'}")
+
+
+@click.command()
+@click.argument("job", type=click.IntRange(1), required=False)
+@json_option
+@with_client
+def queue(client: Client, job: int | None, as_json: bool) -> None:
+    """List the jobs, or print the figures of one."""
+    if job:
+        finish(client.figures(job), as_json)
+    else:
+        print_json(client.queue()) if as_json else out.print(job_table(client.queue()["jobs"]))
+
+
+def _mover(verb: str, done: str, summary: str) -> click.Command:
+    @click.command(verb, help=summary)
+    @click.argument("job", type=click.IntRange(1), required=verb == "cancel")
+    @json_option
+    @with_client
+    def move(client: Client, job: int | None, as_json: bool) -> None:
+        _tell(client.ask(verb, job=job), done, as_json)
+
+    return move
+
+
+pause = _mover("pause", "Held", "Hold a job, or every open one, after the frame in flight.")
+resume = _mover("resume", "Resumed", "Let a held job go on, or all of them.")
+cancel = _mover("cancel", "Cancelled", "End a job after the frame in flight. Its frames so far are kept.")

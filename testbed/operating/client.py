@@ -1,0 +1,89 @@
+"""An operator's side of a running controller."""
+
+import os
+import time
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import zmq
+
+from testbed.config.control import ControlSettings
+from testbed.errors import InputError, RunError
+from testbed.nodes.access import connect
+from testbed.operating.jobs import Job, read_job
+from testbed.operating.store import OPEN
+
+
+class Client:
+    """Talks to `testbed up` at `HOST:PORT`. Each call returns what the command of its name prints with --json."""
+
+    def __init__(
+        self, controller: str = "127.0.0.1:5570", keys: str | os.PathLike[str] | None = None, timeout: float = 10.0
+    ) -> None:
+        host, _, port = controller.removeprefix("tcp://").rpartition(":")
+        try:
+            self._control = ControlSettings(host=host, port=int(port), keys=Path(keys) if keys else None)
+        except ValueError as error:
+            raise InputError(f"cannot read the controller's address {controller!r}; write HOST:PORT") from error
+        self._timeout = timeout
+
+    def schedule(self, plan: Iterable[Job] = (), **job: Any) -> dict[str, Any]:
+        """Queue a plan's jobs, or one job given by the fields of `Job`."""
+        jobs = [*plan, *([read_job(job)] if job else [])]
+        return self.ask("schedule", jobs=[each.model_dump(mode="json") for each in jobs])
+
+    def queue(self) -> dict[str, Any]:
+        """Every job, with its state and its count of frames."""
+        return self.ask("queue")
+
+    def figures(self, job: int) -> dict[str, Any]:
+        """A job's figures so far, as `testbed run` gives them."""
+        return self.ask("figures", job=job)
+
+    def status(self) -> dict[str, Any]:
+        """The nodes, the open jobs and the latest dropped frames."""
+        return self.ask("status")
+
+    def pause(self, job: int | None = None) -> dict[str, Any]:
+        """Hold one job, or every open one."""
+        return self.ask("pause", job=job)
+
+    def resume(self, job: int | None = None) -> dict[str, Any]:
+        """Let one held job go on, or all."""
+        return self.ask("resume", job=job)
+
+    def cancel(self, job: int) -> dict[str, Any]:
+        """End a job."""
+        return self.ask("cancel", job=int(job))
+
+    def down(self) -> dict[str, Any]:
+        """Stop the controller after the frame in flight. Open jobs stay in its queue."""
+        return self.ask("down")
+
+    def wait(self, job: int) -> dict[str, Any]:
+        """Wait for a job to end, and return its entry in the queue."""
+        while True:
+            entry = next((each for each in self.queue()["jobs"] if each["id"] == job), None)
+            if entry is None:
+                raise InputError(f"there is no job {job}; see `testbed queue`")
+            if entry["state"] not in OPEN:
+                return entry
+            time.sleep(0.2)
+
+    def ask(self, verb: str, **fields: Any) -> dict[str, Any]:
+        """One request, on a socket of its own, so that a late reply can never answer the next."""
+        with zmq.Context.instance().socket(zmq.DEALER) as socket:
+            socket.linger = 0
+            connect(socket, self._control, self._control.port)
+            socket.send(msgspec.json.encode({"version": 1, "verb": verb} | fields))
+            if not socket.poll(int(1e3 * self._timeout)):
+                address = f"{self._control.host}:{self._control.port}"
+                raise RunError(f"no controller answers at {address}. Start one with `testbed up`, or check the keys.")
+            reply = msgspec.json.decode(socket.recv())
+        if "refused" in reply:
+            raise InputError(reply["refused"])
+        if "failed" in reply:
+            raise RunError(reply["failed"])
+        return reply["result"]
