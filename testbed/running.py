@@ -67,8 +67,6 @@ def run(
                 break
     figures = summary.as_dict()
     figures["failures"] += delivery.failures()
-    if not figures["frames"]["completed"]:
-        figures["failures"].append(f"no frame was completed: {next(iter(figures['frames']['drop_reasons']))}")
     return figures | {"files": delivery.figures()}
 
 

@@ -128,6 +128,8 @@ class Summary:
         summary["stage_ms"] = {stage: 1e3 * seconds / completed for stage, seconds in self._stage_seconds.items()}
         summary["warnings"] = [{"text": text, "frames": count} for text, count in self._warnings.most_common()]
         summary["failures"] = _failures(self._config, summary)
+        if dropped and not completed:
+            summary["failures"].append(f"no frame was completed: {next(iter(self._reasons))}")
         return summary
 
 

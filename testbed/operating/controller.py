@@ -74,7 +74,7 @@ class Controller:
         except Exception as error:  # One job's failure must not cost the night's other jobs.
             reason = str(error) if isinstance(error, InputError | RunError) else f"{type(error).__name__}: {error}"
             if frame is not None:
-                self._account(number, FrameMetrics(frame=frame, method="", dropped=reason))
+                self._account(number, started.experiment.drop(frame, reason).metrics)
             self.store.move(number, OPEN, "failed", reason)
             return True
         self._account(number, result.metrics)
@@ -93,9 +93,11 @@ class Controller:
     def _settle(self, row: dict[str, Any]) -> None:
         """Account for the frame that was in flight at a crash: dropped, unless its recording holds it."""
         job, frame = row["job"], row["scheduled"] - 1
-        metrics = FrameMetrics(frame=frame, method="", dropped=_INTERRUPTED)
+        metrics = FrameMetrics(frame=frame, method=self.config.processing.method(frame), dropped=_INTERRUPTED)
         try:
-            if job.record and (recorder := self._start(row).recorder):
+            started = self._start(row)
+            metrics = started.experiment.drop(frame, _INTERRUPTED).metrics
+            if recorder := started.recorder:
                 if frame in recorder.frames:
                     metrics = next(held for held in Recording(job.record).metrics() if held.frame == frame)
                 else:
