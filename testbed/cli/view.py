@@ -1,32 +1,42 @@
 """`testbed watch` and `testbed report`."""
 
 import time
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import click
+import msgspec
 
 from testbed.cli.common import err
+from testbed.cli.jobs import with_client
 from testbed.errors import InputError
+from testbed.operating.client import Client
+from testbed.view.server import LOOPBACK, State, serve
 
 
 @click.command()
 @click.argument("folder", metavar="[DIR]", required=False, type=click.Path(path_type=Path))
-@click.option("--host", default="127.0.0.1", show_default=True, help="Where to serve. The view has no password.")
+@click.option("--host", default=LOOPBACK, show_default=True, help="Where to serve. The view has no password.")
 @click.option("--port", type=click.IntRange(0, 65535), default=8750, show_default=True, help="0 takes a free one.")
-def watch(folder: Path | None, host: str, port: int) -> None:
+@with_client
+def watch(client: Client, folder: Path | None, host: str, port: int) -> None:
     """Serve the live view of the running controller, or play the recording in DIR, until Ctrl-C."""
-    from testbed.view.server import serve
-
-    with ExitStack() as stack:
-        from testbed.view.playback import Playback
-
-        state = Playback(folder).state
-        url = stack.enter_context(serve(state, host, port))
+    with serve(_following(client) if folder is None else _playing(folder), host, port) as url:
         err.print(f"View: {url}  (Ctrl-C stops it)", soft_wrap=True)
         with suppress(KeyboardInterrupt):
             while True:
                 time.sleep(60)
+
+
+def _following(client: Client) -> State:
+    client.status()  # A wrong address or key fails here, not on the page.
+    return lambda _: msgspec.json.encode(client.ask("view"))
+
+
+def _playing(folder: Path) -> State:
+    from testbed.view.playback import Playback  # Slow to import.
+
+    return Playback(folder).state
 
 
 @click.command()

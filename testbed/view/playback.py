@@ -1,6 +1,7 @@
 """A recording as the page sees it."""
 
 import math
+import os
 import threading
 from collections import Counter
 from pathlib import Path
@@ -19,7 +20,7 @@ class Playback:
     """Reads a recording's figures once, and any frame's pictures on demand."""
 
     def __init__(self, folder: Path) -> None:
-        self.recording, self.name = Recording(folder), folder.resolve().name
+        self.recording, self.name = Recording(folder), os.fsencode(folder.resolve().name).decode(errors="replace")
         if not len(self.recording):
             raise InputError(f"{folder} holds no frames. Record some with `testbed run --record`.")
         self.summary = self.recording.summary()

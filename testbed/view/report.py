@@ -41,12 +41,7 @@ def report(folders: Sequence[Path]) -> str:
         for number, play in enumerate(plays, 1):
             play.name = f"{play.name} ({number})"
     title = " · ".join(play.name for play in plays)
-    data = [
-        {"name": play.name, "history": play.history, "summary": play.summary, "snapshot": play.snapshot(position)}
-        for play in plays
-        for position in [play.last_completed]
-    ]
-    embedded = msgspec.json.encode(data).decode().replace("<", "\\u003c")
+    embedded = msgspec.json.encode([_drawn(play) for play in plays]).decode().replace("<", "\\u003c")
     body = [
         f'<header><b class="brand">asymimo</b><h1>{escape(title)}</h1></header><main>',
         _card("Results", _results(plays) + f'<p class="note">{_METHOD}</p>'),
@@ -59,6 +54,11 @@ def report(folders: Sequence[Path]) -> str:
         f'</main><script type="application/json" id="data">{embedded}</script>',
     ]
     return page("report", f"{title} · asymimo report", "\n".join(body))
+
+
+def _drawn(play: Playback) -> dict[str, Any]:
+    snapshot = play.snapshot(play.last_completed)
+    return {"name": play.name, "history": play.history, "summary": play.summary, "snapshot": snapshot}
 
 
 def _card(title: str, content: str) -> str:
@@ -119,6 +119,8 @@ def _warnings(plays: list[Playback]) -> str:
         rows += [(play.name, failure, _NONE) for failure in summary["failures"]]
         rows += [(play.name, f"Dropped: {why}", count) for why, count in summary["frames"]["drop_reasons"].items()]
         rows += [(play.name, warning["text"], warning["frames"]) for warning in summary["warnings"]]
+        if not play.recording.closed:
+            rows.append((play.name, "The run was killed, or still goes on: these are its frames so far.", _NONE))
     return _table(["Recording", "What", "Frames"], rows) if rows else '<p class="note">None, and no frame dropped.</p>'
 
 

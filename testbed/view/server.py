@@ -70,7 +70,10 @@ class _Handler(BaseHTTPRequestHandler):
         if not (position.isdecimal() and len(position) < 19):
             self._refuse(HTTPStatus.BAD_REQUEST, "position is a whole number, from 0.")
             return
-        self._send(HTTPStatus.OK, "application/json", self.server.state(int(position)))
+        try:
+            self._send(HTTPStatus.OK, "application/json", self.server.state(int(position)))
+        except (InputError, RunError) as error:
+            self._refuse(HTTPStatus.SERVICE_UNAVAILABLE, str(error))
 
     def _refuse(self, status: HTTPStatus, reason: str) -> None:
         self._send(status, "text/plain; charset=utf-8", reason.encode())

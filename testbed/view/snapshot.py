@@ -68,7 +68,8 @@ def _chains(result: FrameResult) -> dict[str, Any]:
     if heard := [capture for sent, capture in result.bursts if sent.direction == "uplink"]:
         chains["receive_level"] = _decibels(np.max([_row_power(capture.samples) for capture in heard], axis=0))
         chains["clipped"] = _rounded(np.max([capture.clipped for capture in heard], axis=0), 5)
-    if downlink := [sent for sent, _ in result.bursts if sent.direction == "downlink"]:
+    # A recording does not keep the samples that were sent.
+    if downlink := [sent for sent, _ in result.bursts if sent.direction == "downlink" and sent.samples.size]:
         widest = max(reversed(downlink), key=lambda sent: len(sent.senders))
         levels = _decibels(_row_power(widest.samples))
         chains["transmit_level"] = {str(antenna): level for antenna, level in zip(widest.senders, levels, strict=True)}

@@ -1,6 +1,6 @@
 // Asks for the state, one request at a time: a slow browser only asks less often.
 
-const POLL_MS = 500, PLAY_MS = 150, TIMEOUT_MS = 5000, STALE_SECONDS = 5;
+const POLL_MS = 1000, PLAY_MS = 150, TIMEOUT_MS = 5000, STALE_SECONDS = 5;
 const byId = (id) => document.getElementById(id);
 const slider = byId("slider");
 let draw, shown, shownPosition, answeredAt = 0, playing = false;
@@ -12,7 +12,7 @@ function setStatus(text, tone, notice) {
 }
 
 function judge({ length, notice, age, snapshot, jobs }) {
-  if (notice) return setStatus(length ? "Damaged" : "Stale", "bad", notice);
+  if (notice) return setStatus("Damaged", "bad", notice);
   if (length) {
     const dropped = snapshot.point.dropped;
     return setStatus("Recording", "good", dropped == null ? null : `This frame was dropped: ${dropped}`);
@@ -82,7 +82,7 @@ async function poll() {
     const unchanged = recorded && slider.value === shownPosition && Date.now() - answeredAt < TIMEOUT_MS;
     if (!unchanged && !document.hidden) await refresh();
   } finally {
-    setTimeout(poll, recorded ? PLAY_MS : POLL_MS);
+    setTimeout(poll, shown?.length && shownPosition != null ? PLAY_MS : POLL_MS);
   }
 }
 

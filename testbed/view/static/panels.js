@@ -4,6 +4,7 @@ const ANGLES = [-90, -45, -30, -15, 0, 15, 30, 45, 90].map((degrees) =>
   [Math.sin((degrees * Math.PI) / 180), minus(degrees) + "°"]);
 const SLOT_COLOURS = { B: "#5d6b7e", P: COLOURS[4], U: GREEN, D: BLUE, C: COLOURS[3], L: ORANGE };
 const TONES = { up: "good", running: "good", down: "bad", failed: "bad", starting: "warn", paused: "warn" };
+const queuePlace = (job) => ({ running: 0, paused: 1, queued: 2 })[job.state] ?? 3;
 const overSines = (levels) => levels.map((level, index) => [(2 * index) / (levels.length - 1) - 1, level]);
 const row = (kind, ...cells) => html("div", { class: `row ${kind}` }, ...cells);
 const pill = (text, tone = TONES[text]) => html("span", { class: `pill ${tone ?? ""}` }, text);
@@ -16,7 +17,7 @@ function drawArray(view, { array, chains }) {
   const residual = (antenna) =>
     chains.transmit_residual && Math.max(chains.transmit_residual[antenna], received(chains.receive_residual)(antenna) ?? -Infinity);
   const strips = [
-    { name: "Transmit", unit: "dBFS", floor: -70, value: (antenna) => chains.transmit_level?.[antenna], colour: () => GREY },
+    { name: "Transmit", unit: "dBFS", floor: -70, value: (antenna) => chains.transmit_level?.[antenna], colour: () => GREY, none: "not recorded" },
     { name: "Receive", unit: "dBFS", floor: -70, value: received(chains.receive_level), colour: (antenna) => (clipped(antenna) ? RED : BLUE) },
     { name: "Residual", unit: "dB", floor: -60, value: residual, colour: () => ORANGE, none: "no calibration estimate" },
   ];
@@ -107,14 +108,14 @@ function drawHistory(view, history, fields, cursor, logarithmic = false) {
     });
   }
   const basis = { truth: "against the truth", sounding: "against the sounding", expected: "as expected, not measured" };
-  const notes = fields.length > 1 ? [["uplink", "┄", "inherit"]]
+  const notes = fields.length > 1 ? [["solid downlink, dashed uplink"]]
     : [...new Set(history.map((point) => basis[point.nmse_basis]))].filter(Boolean).map((text) => [text]);
   view.legend(...methods.map((method) => [method, "━", colour(method)]), ...notes);
 }
 
 /** Adds the three charts over time to a grid, and returns the function that draws them. */
 function historyPanels(grid, height) {
-  const [sinr, errors, nmse] = ["Downlink SINR, dB", "Bit error rate", "NMSE, dB"].map((title) => panel(grid, title, 8, height));
+  const [sinr, errors, nmse] = ["SINR, dB", "Bit error rate", "NMSE, dB"].map((title) => panel(grid, title, 8, height));
   return (history, cursor) => {
     drawHistory(sinr, history, ["downlink_sinr_db", "uplink_sinr_db"], cursor);
     drawHistory(errors, history, ["downlink_ber", "uplink_ber"], cursor, true);
@@ -145,7 +146,7 @@ function drawStages(view, stages) {
 function drawFaults(view, summary) {
   view.rows([
     ...Object.entries(summary?.frames.drop_reasons ?? {}).map(([reason, count]) => row("", html("span", {}, reason), pill(`${count} dropped`, "bad"))),
-    ...(summary?.warnings ?? []).map(({ text, frames }) => row("", html("span", {}, text), pill(`in ${frames}`, "warn"))),
+    ...(summary?.warnings ?? []).map(({ text, frames }) => row("", html("span", {}, text), pill(`${frames} ×`, "warn"))),
   ], "None");
 }
 
@@ -154,9 +155,9 @@ function dashboard(grid, operating) {
   const array = panel(grid, "Array", 24, 102), chooser = html("div", { class: "users" });
   grid.append(chooser);
   const [spectrum, beam, channel, constellation] = [["Angular spectrum and paths", 7], ["Beam being sent", 7], ["Channel, real part", 6], ["Downlink symbols", 4]]
-    .map(([title, columns]) => panel(grid, title, columns, 150));
+    .map(([title, columns]) => panel(grid, title, columns, 170));
   const drawHistories = historyPanels(grid, 112);
-  const low = (title, live, recorded) => panel(grid, title, operating ? live : recorded, 120);
+  const low = (title, live, recorded) => panel(grid, title, operating ? live : recorded, 134);
   const schedule = low("Frame schedule", 5, 8), stages = low("Time per stage", 5, 8), faults = low("Dropped frames and warnings", 6, 8);
   const [nodes, jobs] = operating ? [low("Nodes", 4), low("Job queue", 4)] : [];
   let state, chosen = 0;
@@ -192,7 +193,7 @@ function dashboard(grid, operating) {
     drawHistories(history, state.length ? snapshot?.point.frame : null);
     drawFaults(faults, summary);
     nodes?.rows(state.nodes.map(({ name, state, note }) => row("", html("span", {}, name, " ", html("small", {}, note)), pill(state))), "None");
-    jobs?.rows(state.jobs.map(({ name, state, done, total }) => row("", html("span", {}, name, " ", html("small", {}, `${done}/${total}`)), pill(state))), "Empty");
+    jobs?.rows(state.jobs.toSorted((a, b) => queuePlace(a) - queuePlace(b)).map(({ name, state, done, total }) => row("", html("span", {}, name, " ", html("small", {}, `${done}/${total}`)), pill(state))), "Empty");
   }
   return draw;
 }

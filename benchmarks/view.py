@@ -1,0 +1,48 @@
+"""What an open view costs a run: the same frames with no view, and with Chromium drawing it on this machine."""
+
+import time
+from statistics import median, quantiles
+
+from threadpoolctl import threadpool_limits
+
+from benchmarks.browser import chromium
+from benchmarks.timing import Row
+from testbed.config import load_config
+from testbed.experiment import Experiment
+from testbed.nodes import local_fleet
+from testbed.view.live import live_view
+
+_FRAMES, _ROUNDS = 15, 9
+_WORK, _BASELINE, _TARGET = "Frame rate with the view open, 128 antennas", "no view", "under 5% lost"
+
+
+def rows() -> list[Row]:
+    """The median loss over rounds. The two take turns to go first, so that a drift in speed favours neither."""
+    try:
+        browser = chromium()
+    except FileNotFoundError as error:
+        return [Row(_WORK, _BASELINE, f"not measured: {error}", _TARGET, None)]
+    config = load_config("paper")
+    with browser, threadpool_limits(1), local_fleet(config) as fleet, live_view(config, _FRAMES) as view:
+        experiment = Experiment(config, fleet)
+
+        def seconds(watched: bool) -> float:
+            browser.get(view.url if watched else "about:blank")
+            view.add(experiment.run_frame(0))  # Untimed, while the page loads.
+            start = time.perf_counter()
+            for number in range(1, _FRAMES + 1):
+                result = experiment.run_frame(number)
+                if watched:
+                    view.add(result)
+            return time.perf_counter() - start
+
+        seconds(True)
+        rounds = [{watched: seconds(watched) for watched in (turn % 2 == 0, turn % 2 == 1)} for turn in range(_ROUNDS)]
+    losses = [1 - taken[False] / taken[True] for taken in rounds]
+    low, loss, high = quantiles(losses)
+    baseline = f"{_BASELINE}, {_FRAMES / median(taken[False] for taken in rounds):.1f} frames/s"
+    return [Row(_WORK, baseline, f"{loss:.1%} lost (quartiles {low:.1%}, {high:.1%})", _TARGET, loss < 0.05)]
+
+
+if __name__ == "__main__":
+    print(*rows(), sep="\n")

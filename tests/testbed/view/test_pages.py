@@ -1,0 +1,139 @@
+"""Both pages in headless Chromium."""
+
+import os
+import re
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+from urllib.parse import urlsplit
+
+import psutil
+import pytest
+from selenium.webdriver import Keys
+from selenium.webdriver.support.wait import WebDriverWait
+
+from benchmarks.browser import chromium
+from testbed.operating.client import Client
+from testbed.view.playback import Playback
+from testbed.view.report import report
+from testbed.view.server import serve
+from tests.testbed.view.frames import MARKUP, SMALL, record
+
+SETTINGS = [f"--set={override}" for override in SMALL]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    try:
+        with chromium() as opened:
+            yield opened
+    except FileNotFoundError as error:
+        (pytest.fail if "CI" in os.environ else pytest.skip)(str(error))
+
+
+@pytest.fixture(scope="module")
+def recording(tmp_path_factory):
+    return record(tmp_path_factory.mktemp("view") / MARKUP, "processing.transfer=dft,mnomp", dropped=[7])
+
+
+def text(browser, selector):
+    return browser.execute_script("return document.querySelector(arguments[0])?.textContent ?? ''", selector)
+
+
+def count(browser, selector):
+    return len(browser.find_elements("css selector", selector))
+
+
+def wait_for(browser, selector, pattern, seconds=60):
+    return WebDriverWait(browser, seconds, 0.05).until(
+        lambda _: re.search(pattern, text(browser, selector)), f"{selector} never showed {pattern}"
+    )
+
+
+@contextmanager
+def started(*arguments):
+    """Run a command, and yield its process and the address that it prints."""
+    with subprocess.Popen([sys.executable, "-m", "testbed", *arguments], stderr=subprocess.PIPE, text=True) as process:
+        try:
+            yield psutil.Process(process.pid), re.search(r"\S*127\.0\.0\.1\S+", process.stderr.readline())[0]
+        finally:
+            process.terminate()
+            process.communicate(timeout=30)
+
+
+def free_port_pair():
+    while True:
+        with suppress(OSError, OverflowError), socket.create_server(("127.0.0.1", 0)) as first:
+            port = first.getsockname()[1]
+            socket.create_server(("127.0.0.1", port + 1)).close()
+            return port
+
+
+def kill_node(parent):
+    """Stopped first, so that it dies with a frame waiting on it."""
+    (node,) = (child for child in parent.children() if "testbed.nodes.node" in child.cmdline())
+    node.suspend()
+    time.sleep(0.5)
+    node.kill()
+
+
+def test_the_page_follows_a_run_and_shows_a_killed_node(browser):
+    with started("run", "--watch", "--frames=1000000", *SETTINGS) as (process, url):
+        browser.get(url)
+        first = wait_for(browser, "#frame", r"Frame \d+ ", 200)[0]
+        wait_for(browser, "#frame", rf"^(?!{first})")
+        wait_for(browser, "[data-panel=Nodes]", r"simulator up")
+        assert count(browser, "[data-panel=Array] circle") == 16
+        assert count(browser, "[data-panel='Downlink symbols'] circle") > 50
+
+        kill_node(process)
+        wait_for(browser, "[data-panel^=Dropped]", "node simulator: it died")
+        wait_for(browser, "[data-panel=Nodes]", r"failed in frame \d+up")
+    wait_for(browser, "#notice", "stale")
+
+
+def test_the_page_follows_a_controller_and_shows_a_killed_node(browser, tmp_path):
+    port = free_port_pair()
+    client, controller = Client(f"127.0.0.1:{port}", timeout=60), f"--controller=127.0.0.1:{port}"
+    control = [f"--set=control.port={port}", f"--set=control.queue={tmp_path / 'queue.db'}"]
+    with started("up", *SETTINGS, *control) as (process, _), started("watch", controller, "--port=0") as (_, url):
+        browser.get(url)
+        wait_for(browser, "#status", "Idle")
+        client.schedule(name=MARKUP, frames=10**6)
+        wait_for(browser, "#status", "Live", 200)
+        assert MARKUP in text(browser, "[data-panel^=Job]")
+        kill_node(process)
+        wait_for(browser, "[data-panel^=Dropped]", "node simulator")
+        assert not count(browser, "#injected")
+
+
+def test_a_recording_plays_and_the_page_reconnects(browser, recording):
+    with started("watch", str(recording), "--port=0") as (_, url):
+        browser.get(url)
+        wait_for(browser, "#frame", "Frame 0 · dft")
+        assert text(browser, "#title") == MARKUP
+        assert re.search("dft.*mnomp", text(browser, "[data-panel^=NMSE] .legend"))
+        browser.find_element("id", "slider").send_keys(Keys.RIGHT)
+        wait_for(browser, "#frame", "Frame 1 · mnomp")
+        browser.find_element("id", "play").click()
+        wait_for(browser, "#notice", f"dropped: .*{MARKUP}")
+        assert not count(browser, "#injected")
+    browser.find_element("id", "slider").send_keys(Keys.HOME)
+    wait_for(browser, "#status", "Disconnected")
+    with serve(Playback(recording).state, port=urlsplit(url).port):
+        wait_for(browser, "#frame", "Frame 0")
+        assert text(browser, "#status") == "Recording"
+
+
+def test_a_report_draws_from_its_file_alone(browser, recording, tmp_path):
+    (path := tmp_path / "report.html").write_text(report([recording, recording]), encoding="utf-8")
+    browser.get("about:blank")
+    browser.get_log("browser")
+    browser.get(path.as_uri())
+    assert browser.get_log("browser") == []
+    assert count(browser, "[data-panel=Array] circle") == 2 * 16
+    assert count(browser, "#comparison svg") == 3
+    assert MARKUP in text(browser, "h1")
+    assert not count(browser, "#injected")
