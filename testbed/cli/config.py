@@ -6,6 +6,7 @@ import click
 
 from testbed.cli.common import config_argument, json_option, out, print_json, set_option
 from testbed.config import load_config, preset_names
+from testbed.config.loading import preset_path
 from testbed.config.writing import commented_toml
 from testbed.errors import InputError
 
@@ -16,7 +17,12 @@ from testbed.errors import InputError
 @set_option
 def init(file: Path, preset: str, overrides: tuple[str, ...]) -> None:
     """Write a config with every key explained. FILE is testbed.toml unless given; - prints it."""
-    text = commented_toml(load_config(preset, overrides))
+    try:
+        text = commented_toml(load_config(preset, overrides))
+    except InputError:
+        if overrides:
+            raise
+        text = preset_path(preset).read_text()  # A hardware example, which is incomplete on purpose.
     if str(file) == "-":
         click.echo(text, nl=False)
         return

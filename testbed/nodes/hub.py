@@ -11,6 +11,7 @@ import zmq
 from drivers.radio import Burst, Capture, RadioInfo
 from testbed.config import Config
 from testbed.config.control import ControlSettings
+from testbed.emulation import reachable
 from testbed.errors import RunError
 from testbed.fleet import FrameDropped, collection_order
 from testbed.nodes import messages
@@ -173,10 +174,7 @@ class Hub:
 def open_hub(config: Config, context: zmq.Context, port: int | None) -> Iterator[Hub]:
     """Listen for nodes, and run this host's, for the length of a block. Nothing is left behind, however it ends."""
     with ExitStack() as stack:
-        if config.radio.backend == "emulated":
-            from testbed.emulation import emulated_boards
-
-            config = stack.enter_context(emulated_boards(config))
+        config = stack.enter_context(reachable(config))
         socket = stack.enter_context(context.socket(zmq.ROUTER))
         socket.maxmsgsize = messages.MAX_FRAME_BYTES
         hub = Hub(config, socket, listen(socket, config.control, port))

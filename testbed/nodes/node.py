@@ -15,6 +15,7 @@ import msgspec
 import numpy as np
 import zmq
 
+from drivers.boards import open_board
 from drivers.radio import Burst, Radio, RadioError
 from sim_backend.radios import simulated_radios
 from testbed.config import Config
@@ -31,8 +32,6 @@ def open_radios(config: Config, node: str) -> Mapping[str, Radio]:
     """The radios of one node: both simulated ones, which share their air, or one board."""
     if config.simulated:
         return simulated_radios(build_world(config))
-    from drivers.boards import open_board  # Simulation needs no libiio.
-
     board = next(board for board in config.boards if board.name == node)
     if not hold(f"board {board.uri}"):
         raise RadioError(f"another node on this host holds the board {board.name}; stop its run or controller first")

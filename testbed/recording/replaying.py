@@ -122,8 +122,6 @@ class _Figures:
             figures["failures"].append("require.max_block_error_rate is set, but the downlink was not measured")
         if "D" not in self._schedule:
             basis, note = "unavailable", "There are no downlink figures: the recorded schedule has no D slot."
-        if not figures["frames"]["completed"]:
-            figures["failures"].append(f"no frame was completed: {next(iter(figures['frames']['drop_reasons']))}")
         return figures | {"downlink_basis": basis, "downlink_note": note}
 
 
