@@ -31,8 +31,8 @@ class Board:
         try:
             if len(settings.chains) > chains:
                 raise RadioError(
-                    f"it booted as {chains}R{chains}T, but {len(settings.chains)} chains are wired. For 2R2T on a Pluto "
-                    "of revision C or D: `fw_setenv compatible ad9361; fw_setenv mode 2r2t`, and reboot."
+                    f"it booted as {chains}R{chains}T, but {len(settings.chains)} chains are wired. For 2R2T on a "
+                    "Pluto of revision C or D: `fw_setenv compatible ad9361; fw_setenv mode 2r2t`, and reboot."
                 )
             tune(self._connection, radio, settings)
             # All lanes stay enabled, with zeros on the idle ones: narrowing them would spread data over the rest.

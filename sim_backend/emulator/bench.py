@@ -110,4 +110,5 @@ class Bench:
         return {end: chain ^ swap for end, chain in ports.items() if chain ^ swap < board.chains}
 
     def _now(self, at_edge: bool) -> _Moment:
-        return _Moment(time.monotonic() - self._began, [board.emission(at_edge) for board in self.boards])
+        since_edge = 0 if at_edge else int(self._noise.integers(1, 1 << 24))
+        return _Moment(time.monotonic() - self._began, [board.emission(since_edge) for board in self.boards])

@@ -136,8 +136,8 @@ class EmulatedBoard:
             return gain * self._powered()
         return gain * (100 if "clipping" in self.faults else 1)
 
-    def emission(self, at_edge: bool) -> Emission:
-        """What is on the air now. Only a capture that began `at_edge` knows where a triggered buffer starts."""
+    def emission(self, since_edge: int) -> Emission:
+        """What is on the air now. A triggered buffer began `since_edge` samples ago, and any other at a time of its own."""
         samples, once = np.zeros((self.chains, 1), np.complex64), False
         running = self._engine is not None and self._engine[""]["state"] == "3"
         if self.transmit_buffer is not None and (running or not self.gated):
@@ -152,8 +152,8 @@ class EmulatedBoard:
             tone = float(self.dac.holders["OUTPUT altvoltage0"]["scale"]) * np.exp(2j * np.pi * np.arange(16) / 16)
             samples = np.tile(tone, (self.chains, 1))
         period = samples.shape[1]
-        start = 0 if running and at_edge else 2 * period if once else int(self._rng.integers(period))
-        samples = samples * (not once or at_edge)
+        start = since_edge if running else int(self._rng.integers(period))
+        samples = samples * (not once or not since_edge)
         return Emission(samples, start, once, self.gain(transmit=True), self.carrier(transmit=True))
 
     def _write_engine(self, holder: str, name: str, value: str) -> None:

@@ -8,7 +8,8 @@ _DTD = (
     "<!ELEMENT device ANY><!ELEMENT channel ANY><!ELEMENT attribute EMPTY><!ELEMENT debug-attribute EMPTY>"
     "<!ELEMENT scan-element EMPTY><!ATTLIST context name CDATA #REQUIRED>"
     "<!ATTLIST context-attribute name CDATA #REQUIRED value CDATA #REQUIRED>"
-    "<!ATTLIST device id CDATA #REQUIRED name CDATA #REQUIRED><!ATTLIST channel id CDATA #REQUIRED type CDATA #REQUIRED>"
+    "<!ATTLIST device id CDATA #REQUIRED name CDATA #REQUIRED>"
+    "<!ATTLIST channel id CDATA #REQUIRED type CDATA #REQUIRED>"
     "<!ATTLIST attribute name CDATA #REQUIRED><!ATTLIST debug-attribute name CDATA #REQUIRED>"
     "<!ATTLIST scan-element index CDATA #REQUIRED format CDATA #REQUIRED>]>"
 )

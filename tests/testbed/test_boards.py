@@ -61,7 +61,8 @@ def test_a_restarted_board_is_calibrated_again():
     ],
 )
 def test_doctor_names_each_fault(fault, check, words):
-    *_, last = examine(testbed.load_config("pluto-emulated", {"emulator.faults": fault, "boards.array0.serial": "a"}))
+    overrides = {"emulator.faults": fault, "boards.array0.serial": "a"}
+    *_, last = examine(testbed.load_config("pluto-emulated", overrides))
     assert (last.check, last.status) == (check, "failed")
     assert words in last.text
     assert fault.partition(":")[2] in last.text

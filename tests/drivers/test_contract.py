@@ -1,0 +1,52 @@
+"""What every radio must do. Set TESTBED_BOARDS to a config of real boards to hold them to it too; they will transmit."""
+
+import os
+from contextlib import ExitStack
+
+import numpy as np
+import pytest
+
+from drivers import Burst, RadioError
+from dsp.sync import Preamble
+from testbed import load_config
+from testbed.emulation import reachable
+from testbed.fleet import DirectFleet
+from testbed.link.rig import LiveRig, Transmission, Wiring
+from testbed.nodes.node import open_radios
+from testbed.nodes.process import node_names
+from tests.boards import needs_libiio, small
+from tests.simulated import SMALL
+
+KINDS = [pytest.param(("paper", SMALL), id="simulated")]
+KINDS.append(pytest.param(("pluto-emulated", small()), id="emulated", marks=needs_libiio))
+KINDS += [pytest.param((path, ()), id="real") for path in filter(None, [os.environ.get("TESTBED_BOARDS")])]
+
+
+@pytest.fixture(params=KINDS)
+def lab(request):
+    with ExitStack() as stack:
+        config, radios = stack.enter_context(reachable(load_config(*request.param))), {}
+        for node in node_names(config):
+            radios |= open_radios(config, node)
+            for radio in radios.values():
+                stack.callback(radio.close)
+        yield config, radios
+
+
+def test_each_capture_holds_its_own_burst_and_no_other(lab):
+    config, radios = lab
+    rig, signals = LiveRig(Wiring(config), DirectFleet(radios)), [Preamble(name, 1, 256, 16, 0.8) for name in "ab"]
+    for index, signal in enumerate(signals * 2):
+        samples = np.pad(0.17 * signal.samples, ((0, 0), (256, 496)))
+        heard = rig.fire(0, index, Transmission("", "downlink", (0,), samples, (0,), (), config.free_running))
+        assert (heard.samples.dtype, heard.clipped.tolist()) == (np.complex64, [0])
+        assert [bool(each.find(heard.samples, 0.03)) for each in signals] == [each is signal for each in signals]
+
+
+@pytest.mark.parametrize(("level", "chain", "length"), [(1.5, 0, 64), (np.nan, 0, 64), (0, 999, 64), (0, 0, 63)])
+def test_a_bad_burst_is_refused_and_nothing_is_left_to_collect(lab, level, chain, length):
+    for radio in lab[1].values():
+        with pytest.raises(RadioError):
+            radio.arm(Burst(0, 0, length, np.full((1, length), level, np.complex64), (chain,)))
+        with pytest.raises(RadioError, match="no burst"):
+            radio.collect()
