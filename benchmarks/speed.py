@@ -1,6 +1,6 @@
 """Prints the speed table, every ratio from this one run."""
 
-from benchmarks import mnomp, modem
+from benchmarks import mnomp, modem, view
 from benchmarks.timing import Row, median_seconds
 from sim_backend.radios import simulated_radios
 from testbed.config import load_config
@@ -24,7 +24,7 @@ def orchestration() -> Row:
 def main() -> None:
     """Print Markdown."""
     print("| Work | Baseline | Measured | Target | Met |\n|---|---|---|---|---|")
-    for row in [*mnomp.rows(), *modem.rows(), orchestration()]:
+    for row in [*mnomp.rows(), *modem.rows(), orchestration(), *view.rows()]:
         met = "" if row.met is None else "yes" if row.met else "no"
         print(f"| {row.work} | {row.baseline} | {row.measured} | {row.target} | {met} |")
 

@@ -137,7 +137,7 @@ class EmulatedBoard:
         return gain * (100 if "clipping" in self.faults else 1)
 
     def emission(self, since_edge: int) -> Emission:
-        """What is on the air now. A triggered buffer began `since_edge` samples ago, and any other at a time of its own."""
+        """What is on the air. A triggered buffer began `since_edge` samples ago, and any other at random."""
         samples, once = np.zeros((self.chains, 1), np.complex64), False
         running = self._engine is not None and self._engine[""]["state"] == "3"
         if self.transmit_buffer is not None and (running or not self.gated):

@@ -31,7 +31,7 @@ def read_channels(
         if len(fitting) != 1:
             raise InputError(
                 f"{path} has shape {values.shape}, and {'several' if fitting else 'none'} of those axes could be the "
-                f"{f'{antennas} ' if antennas else ''}antennas. Give their number, or the antenna axis (--antenna-axis)."
+                f"{f'{antennas} ' if antennas else ''}antennas. Give their number, or --antenna-axis."
             )
         antenna_axis = fitting[0]
     try:

@@ -74,6 +74,7 @@ class Client:
 
     def ask(self, verb: str, **fields: Any) -> dict[str, Any]:
         """One request, on a socket of its own, so that a late reply can never answer the next."""
+        socket: zmq.Socket
         with zmq.Context.instance().socket(zmq.DEALER) as socket:
             socket.linger = 0
             connect(socket, self._control, self._control.port)

@@ -7,7 +7,6 @@ import msgspec
 import numpy as np
 
 from drivers.radio import Capture
-from dsp.metrics import aligned_nmse
 from dsp.precoding import downlink_sinr
 from testbed.config import Config
 from testbed.config.loading import Overrides
@@ -19,6 +18,7 @@ from testbed.recording.changes import for_receivers, replay_config
 from testbed.recording.contents import DIRECTIONS
 from testbed.recording.reader import Recording
 from testbed.results import BlockMetrics, FrameMetrics, FrameResult
+from testbed.scoring import transfer_nmse
 from testbed.summary import Summary
 
 _SAME_PRECODER = 1e-4
@@ -90,10 +90,7 @@ def _run_again(link: Link, recorded: FrameResult, recorded_config: Config) -> Fr
         return FrameResult(FrameMetrics(frame=live.frame, method=live.method, dropped=str(error)))
     # The stored truth needs neither the simulator of the day nor the channel file that it played.
     transferred, truth = result.downlink_channel, recorded.true_channel
-    if transferred is not None and truth is not None:
-        users = transferred.any(axis=(1, 2)) & truth.any(axis=(1, 2))
-        if users.any():
-            result.metrics.nmse = float(aligned_nmse(transferred[users], truth[users], config.ofdm.subcarriers).mean())
+    result.metrics.nmse = transfer_nmse(transferred, truth, config.ofdm.subcarriers)
     return result
 
 

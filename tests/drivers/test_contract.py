@@ -1,4 +1,4 @@
-"""What every radio must do. Set TESTBED_BOARDS to a config of real boards to hold them to it too; they will transmit."""
+"""What every radio must do. Set TESTBED_BOARDS to a config of real boards to test those too; they will transmit."""
 
 import os
 from contextlib import ExitStack
