@@ -1,0 +1,1 @@
+"""Studies: the results of the paper, hardware budgets, and sweeps."""

@@ -1,0 +1,1 @@
+"""Grids of config keys, run as independent trials."""

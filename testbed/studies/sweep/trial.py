@@ -1,0 +1,76 @@
+"""One trial of a sweep: a few frames in a world of its own. It depends on nothing but its arguments."""
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from dsp.detection import detect
+from dsp.estimation import fill_band
+from dsp.metrics import aligned_nmse
+from dsp.precoding import downlink_sinr
+from sim_backend.channel import complex_normal
+from sim_backend.radios import simulated_radios
+from testbed.config import Config
+from testbed.experiment import Experiment
+from testbed.fleet import DirectFleet
+from testbed.link.pilots import Comb
+from testbed.link.stopwatch import Stopwatch
+from testbed.link.transfer import Transferrer, check_methods
+from testbed.simulation import build_truth, build_world
+from testbed.summary import Summary
+
+Figures = dict[str, float]
+_PILOT_BURST, _DOWNLINK_BURST = 1, 2
+
+
+def run_trial(config_json: str, level: str, frames: int, trial: int) -> Figures:
+    """The linear figures that the trial could measure. Trial t has the same seed at every point of a grid."""
+    config = Config.model_validate_json(config_json)
+    config = config.model_copy(update={"seed": int(np.random.default_rng([config.seed, trial]).integers(2**63))})
+    # Frame numbers run on from trial to trial, and so does a channel file.
+    numbers = range(trial * frames, (trial + 1) * frames)
+    with threadpool_limits(1):
+        return _channel_level(config, numbers) if level == "channel" else _link_level(config, numbers)
+
+
+def _link_level(config: Config, numbers: range) -> Figures:
+    experiment, summary = Experiment(config, DirectFleet(simulated_radios(build_world(config)))), Summary(config)
+    for number in numbers:
+        summary.add(experiment.run_frame(number).metrics)
+    totals = summary.as_dict()
+    nmse_db = totals["transfer"]["nmse_db"]
+    figures = {"nmse": None if nmse_db is None else 10 ** (nmse_db / 10)}
+    for name in ("sum_se", "ber", "block_error_rate"):
+        figures |= {f"{direction}_{name}": totals[direction][name] for direction in ("uplink", "downlink")}
+    figures["drop_rate"] = totals["frames"]["dropped"] / len(numbers)
+    return {name: float(value) for name, value in figures.items() if value is not None}
+
+
+def _channel_level(config: Config, numbers: range) -> Figures:
+    check_methods(config)  # A worker has yet to load the plugins.
+    world, truth, transferrer = build_world(config), build_truth(config), Transferrer(config)
+    assert truth is not None
+    users, subcarriers, settings = np.arange(config.users.count), config.ofdm.subcarriers, config.processing
+    noise_var, figures = 10 ** (-config.sim.snr_db / 10), []
+    for number in numbers:
+        heard, sent = world.time(number, _PILOT_BURST), world.time(number, _DOWNLINK_BURST)
+        uplink, downlink = truth.downlink(number, heard)[..., config.receive], truth.downlink(number, sent)
+        pilots = uplink + noise_var**0.5 * complex_normal(world.rng("pilot noise", number), uplink.shape)
+        comb = Comb(users, subcarriers, pilots, np.full(len(users), noise_var))
+        estimate, _ = fill_band(pilots, subcarriers, comb.noise_var, subcarriers, settings.estimator)
+        known = transferrer.from_pilots(settings.method(number), [comb], None, heard, sent - heard, Stopwatch())
+        sinrs = (
+            _uplink_sinr(uplink, estimate, noise_var, settings.detector),
+            downlink_sinr(downlink, known.weights(users.tolist(), settings.precoder), noise_var),
+        )
+        nmse = aligned_nmse(known.channel, downlink, subcarriers).mean()
+        figures.append([nmse, *(np.log2(1 + sinr).mean(axis=1).sum() for sinr in sinrs)])
+    return dict(zip(("nmse", "uplink_sum_se", "downlink_sum_se"), np.mean(figures, axis=0).tolist(), strict=True))
+
+
+def _uplink_sinr(channel: np.ndarray, estimate: np.ndarray, noise_var: float, detector: str) -> np.ndarray:
+    """(K, F). The detector is linear, so an impulse at each antenna in turn reads out its combiners."""
+    _, subcarriers, receivers = channel.shape
+    impulses = np.repeat(np.eye(receivers)[..., None], subcarriers, axis=-1)
+    combiners = detect(impulses, estimate, noise_var, detector)[0].mT
+    combiners /= np.maximum(np.linalg.norm(combiners, axis=-1, keepdims=True), 1e-30)
+    return downlink_sinr(combiners, channel, noise_var)
