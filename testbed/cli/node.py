@@ -19,7 +19,7 @@ from testbed.nodes.process import NodeProcess, node_names
 @click.option("--name", "names", multiple=True, help="A node to run; all of control.remote when left out.")
 @set_option
 def node(source: str, names: tuple[str, ...], overrides: tuple[str, ...]) -> None:
-    """Run radios for the controller at control.host, a process for each, and restart any that ends."""
+    """Run radios for the controller at control.host, a process for each, and restart any that ends or hangs."""
     config = load_config(source, overrides)
     names, port = names or config.control.remote, config.control.port + 1
     if not names or not set(names) <= set(config.control.remote) & set(node_names(config)):
@@ -32,7 +32,7 @@ def node(source: str, names: tuple[str, ...], overrides: tuple[str, ...]) -> Non
         with suppress(KeyboardInterrupt):
             while True:
                 time.sleep(0.5)
-                for name in [name for name, process in running.items() if process.ended]:
+                for name in [name for name, process in running.items() if process.failed]:
                     running[name].stop()
                     running[name] = NodeProcess(name, config, port)
     finally:

@@ -16,10 +16,9 @@ from testbed.errors import RunError
 from testbed.fleet import FrameDropped, collection_order
 from testbed.nodes import messages
 from testbed.nodes.access import guarded_context, listen
-from testbed.nodes.messages import Arm, Captured, Collect, Done, Fault, Hello, Trigger
+from testbed.nodes.messages import Abort, Arm, Captured, Collect, Done, Fault, Hello, Trigger
 from testbed.nodes.process import NodeProcess, node_names, setup_digest
 
-_START_SECONDS = 90.0
 _POLL_MS = 20
 _CLOCK_DRIFT = 1e-4
 _Reply = tuple[Done | Captured, np.ndarray]
@@ -50,13 +49,12 @@ class Hub:
         own = [node for node in self._nodes.values() if node.name not in self._config.control.remote]
         for node in own:
             node.process = NodeProcess(node.name, self._config, self._port)
-        deadline = time.monotonic() + _START_SECONDS
         while waiting := [node for node in own if not node.radios]:
-            ended = [node for node in waiting if node.process and node.process.ended]
+            ended = [node for node in waiting if node.process and node.process.failed]
             if self._socket.poll(_POLL_MS):
                 self._receive()
-            elif ended or time.monotonic() > deadline:
-                node = (ended or waiting)[0]
+            elif ended:
+                node = ended[0]
                 raise RunError(f"node {node.name} did not start: {node.fault or 'it gave no answer'}")
 
     def stop(self) -> None:
@@ -78,8 +76,8 @@ class Hub:
                 break
             self._receive()
         for node in self._nodes.values():
-            if node.process and node.process.ended:
-                self._lose(node, node.fault or "it died")
+            if node.process and node.process.failed:
+                self._lose(node, node.fault or "it died or hung")
             elif node.radios and time.monotonic() > node.heard_at + self._config.control.heartbeat_timeout:
                 self._lose(node, "its heartbeat stopped")
         return {name: info for node in self._nodes.values() for name, info in node.radios.items()}
@@ -94,6 +92,20 @@ class Hub:
             name: (name, burst.frame, burst.index, deadline + holders[name].clock_ahead)
             for name, burst in bursts.items()
         }
+        try:
+            return self._burst(holders, deadline, tickets, bursts)
+        except FrameDropped:
+            for name, node in holders.items():
+                self._socket.send_multipart([node.token, *messages.encode(Abort(*tickets[name]))])
+            raise
+
+    def _burst(
+        self,
+        holders: Mapping[str, _Node],
+        deadline: float,
+        tickets: Mapping[str, tuple[str, int, int, float]],
+        bursts: Mapping[str, Burst],
+    ) -> dict[str, Capture]:
         arms = {n: Arm(*tickets[n], b.length, b.chains, b.capture, b.repeat) for n, b in bursts.items()}
         self._step(holders, deadline, arms, {name: burst.transmit for name, burst in bursts.items()})
         self._step(holders, deadline, {name: Trigger(*ticket) for name, ticket in tickets.items()}, {})

@@ -9,7 +9,7 @@ import numpy as np
 from drivers.radio import RadioInfo
 
 PROTOCOL = b"asymimo/1"
-MAX_FRAME_BYTES = 1 << 31
+MAX_FRAME_BYTES = 1 << 30
 _MAX_HEADER_BYTES = 1 << 20
 
 
@@ -58,6 +58,10 @@ class Collect(Step, frozen=True):
     """Hand over the capture, and stop sending."""
 
 
+class Abort(Step, frozen=True):
+    """Stop sending: the burst was given up. There is no reply."""
+
+
 class Done(Step, frozen=True):
     """The reply to `Arm` and to `Trigger`."""
 
@@ -72,7 +76,7 @@ class Captured(Step, frozen=True):
     temperature: float | None
 
 
-Message = Hello | Fault | Arm | Trigger | Collect | Done | Captured
+Message = Hello | Fault | Arm | Trigger | Collect | Abort | Done | Captured
 _DECODER = msgspec.msgpack.Decoder(Message)
 
 

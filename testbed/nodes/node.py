@@ -5,11 +5,13 @@ It reads one line of JSON from standard input, and ends when that pipe closes, a
 
 import json
 import math
+import os
 import signal
 import sys
 import time
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -21,7 +23,20 @@ from sim_backend.radios import simulated_radios
 from testbed.config import Config
 from testbed.errors import InputError
 from testbed.nodes.access import connect, hold
-from testbed.nodes.messages import MAX_FRAME_BYTES, Arm, Captured, Collect, Done, Fault, Hello, Trigger, decode, encode
+from testbed.nodes.messages import (
+    MAX_FRAME_BYTES,
+    Abort,
+    Arm,
+    Captured,
+    Collect,
+    Done,
+    Fault,
+    Hello,
+    Step,
+    Trigger,
+    decode,
+    encode,
+)
 from testbed.nodes.process import setup_digest
 from testbed.simulation import build_world
 
@@ -38,39 +53,70 @@ def open_radios(config: Config, node: str) -> Mapping[str, Radio]:
     return {node: open_board(config.radio, board)}
 
 
+class Stepper:
+    """Takes one radio through its bursts. A step that is late, repeated or out of turn does nothing."""
+
+    def __init__(self, radio: Radio) -> None:
+        self._radio, self._deadline = radio, -math.inf
+        self._next: type[Step] = Arm
+
+    def take(self, step: Step, samples: np.ndarray) -> list[Any] | None:
+        """The frames of the reply, if the step was obeyed and has one."""
+        ticket = (step.radio, step.frame, step.burst, step.deadline)
+        if time.monotonic() > step.deadline:
+            return None
+        if isinstance(step, Arm) and step.deadline > self._deadline:
+            if step.length < 1 or samples.size != len(step.chains) * step.length:
+                return None
+            rows = samples.reshape(-1, step.length) if step.chains else None
+            self._radio.arm(Burst(step.frame, step.burst, step.length, rows, step.chains, step.capture, step.repeat))
+            self._deadline, self._next = step.deadline, Trigger
+            return encode(Done(*ticket, "Arm"))
+        if step.deadline != self._deadline:
+            return None
+        if isinstance(step, Abort):
+            self._stand_down()
+        elif isinstance(step, Trigger) and self._next is Trigger:
+            self._radio.trigger()
+            self._next = Collect
+            return encode(Done(*ticket, "Trigger"))
+        elif isinstance(step, Collect) and self._next is Collect:
+            heard, self._next = self._radio.collect(), Arm
+            return encode(
+                Captured(*ticket, heard.clipped.tolist(), float(heard.time), heard.temperature), heard.samples
+            )
+        return None
+
+    def expire(self) -> None:
+        """Stop sending a burst whose deadline has passed."""
+        if time.monotonic() > self._deadline:
+            self._stand_down()
+
+    def _stand_down(self) -> None:
+        if self._next is not Arm:  # Arming with nothing drops the burst and, unlike closing, keeps the phases.
+            self._radio.arm(Burst(0, 0, length=64))
+            self._next = Arm
+
+
 def serve(socket: zmq.Socket, events: zmq.Socket, hello: Hello, radios: Mapping[str, Radio]) -> None:
     """Work the radios until standard input closes, or `events` says that the controller is lost."""
-    poller = zmq.Poller()
-    poller.register(socket, zmq.POLLIN)
-    poller.register(sys.stdin.fileno(), zmq.POLLIN)
-    poller.register(events, zmq.POLLIN)
-    armed: dict[str, float] = {}
-    greeted = -math.inf
+    poller, greeted = zmq.Poller(), -math.inf
+    for source in (socket, events, sys.stdin.fileno()):
+        poller.register(source, zmq.POLLIN)
+    steppers = {name: Stepper(radio) for name, radio in radios.items()}
+    os.set_blocking(sys.stdout.fileno(), False)
     while sys.stdin.fileno() not in (ready := dict(poller.poll(50))) and events not in ready:
-        if time.monotonic() > greeted + _HEARTBEAT_SECONDS and socket.poll(0, zmq.POLLOUT):
+        if time.monotonic() > greeted + _HEARTBEAT_SECONDS:
             greeted = time.monotonic()
-            socket.send_multipart(encode(msgspec.structs.replace(hello, clock=greeted)))
-        if time.monotonic() > min(armed.values(), default=math.inf):
-            raise RadioError("a burst was never collected")
+            with suppress(OSError):
+                os.write(sys.stdout.fileno(), b".")  # For the supervisor, which may be far from the controller.
+            with suppress(zmq.Again):
+                socket.send_multipart(encode(msgspec.structs.replace(hello, clock=greeted)), zmq.NOBLOCK)
+        for stepper in steppers.values():
+            stepper.expire()
         step, samples = (socket in ready and decode(socket.recv_multipart(copy=False))) or (None, np.empty(0))
-        if not isinstance(step, Arm | Trigger | Collect) or step.radio not in radios:
-            continue
-        if time.monotonic() > step.deadline:
-            continue
-        radio, ticket = radios[step.radio], (step.radio, step.frame, step.burst, step.deadline)
-        if isinstance(step, Arm) and step.length > 0 and samples.size == len(step.chains) * step.length:
-            rows = samples.reshape(-1, step.length) if step.chains else None
-            radio.arm(Burst(step.frame, step.burst, step.length, rows, step.chains, step.capture, step.repeat))
-            armed[step.radio] = step.deadline
-            socket.send_multipart(encode(Done(*ticket, "Arm")))
-        elif isinstance(step, Trigger) and armed.get(step.radio) == step.deadline:
-            radio.trigger()
-            socket.send_multipart(encode(Done(*ticket, "Trigger")))
-        elif isinstance(step, Collect) and armed.get(step.radio) == step.deadline:
-            del armed[step.radio]
-            heard = radio.collect()
-            reply = Captured(*ticket, heard.clipped.tolist(), float(heard.time), heard.temperature)
-            socket.send_multipart(encode(reply, heard.samples), copy=False)
+        if isinstance(step, Step) and step.radio in steppers and (reply := steppers[step.radio].take(step, samples)):
+            socket.send_multipart(reply, copy=False)
 
 
 def main() -> None:

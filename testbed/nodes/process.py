@@ -6,11 +6,15 @@ import os
 import secrets
 import subprocess
 import sys
+import time
 from contextlib import suppress
 from pathlib import Path
 
+from drivers.boards import mute_board
+from drivers.radio import RadioError
 from testbed.config import Config
 
+START_SECONDS = 90.0
 _GRACE_SECONDS = 5.0
 
 
@@ -36,12 +40,17 @@ class NodeProcess:
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", "testbed.nodes.node"],
             stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
             env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": os.pathsep.join(paths)},
             start_new_session=True,  # Ctrl-C goes to the controller alone, which ends the nodes in good order.
         )
         order = {"node": name, "token": self.token.decode(), "port": port}
         assert self._process.stdin
+        assert self._process.stdout
+        self._pulse, self._pulse_due = self._process.stdout, time.monotonic() + START_SECONDS
+        os.set_blocking(self._pulse.fileno(), False)
+        self._patience = config.control.burst_timeout + config.control.heartbeat_timeout
+        self._boards = [board for board in config.boards if board.name == name]
         self._pipe = self._process.stdin
         self._pipe.write(json.dumps(order | {"config": config.model_dump(mode="json")}).encode() + b"\n")
         self._pipe.flush()
@@ -50,6 +59,13 @@ class NodeProcess:
     def ended(self) -> bool:
         """Whether the process has gone."""
         return self._process.poll() is not None
+
+    @property
+    def failed(self) -> bool:
+        """Whether it has ended or hangs."""
+        if self._pulse.read():
+            self._pulse_due = time.monotonic() + self._patience
+        return self.ended or time.monotonic() > self._pulse_due
 
     def release(self) -> None:
         """Tell the node to silence its radios and end."""
@@ -64,3 +80,7 @@ class NodeProcess:
         except subprocess.TimeoutExpired:
             self._process.kill()
             self._process.wait()
+        self._pulse.close()
+        for board in self._boards if self._process.returncode < 0 else ():  # It had no chance to do this itself.
+            with suppress(RadioError):
+                mute_board(board)

@@ -141,6 +141,6 @@ def _view(controller: Controller) -> dict[str, Any]:
             "done": job["scheduled"],
             "total": job["frames"] or "-",
         }
-        for job in map(_described, controller.store.jobs()[-20:])
+        for job in map(_described, controller.store.jobs(*OPEN)[:20] or controller.store.jobs()[-20:])
     ]
     return msgspec.json.decode(controller.view.state()) | {"title": "Controller", "nodes": nodes, "jobs": jobs}

@@ -12,6 +12,8 @@ import testbed
 from testbed.cli.main import cli
 from testbed.config.writing import commented_toml
 from testbed.doctor import examine
+from testbed.experiment import Experiment
+from testbed.nodes import local_fleet
 from tests.boards import emulated, needs_libiio, small
 
 pytestmark = needs_libiio
@@ -94,3 +96,15 @@ def test_boards_are_silent_after_every_exit(ending, tmp_path):
                 run.send_signal(ending)
             run.communicate(timeout=60)
         assert all(board.silent for board in bench.boards)
+
+
+def test_a_terminals_node_costs_one_frame_and_leaves_the_array_as_it_was():
+    with emulated(small()) as (config, _), local_fleet(config) as hub:
+        experiment, tuning = Experiment(config, hub), hub.radios()["array"].tuning
+        experiment.run_frame(0)
+        psutil.Process(hub._nodes["far"].process._process.pid).suspend()
+        assert "node far" in experiment.run_frame(1).metrics.dropped
+        while experiment.missing_radios():
+            time.sleep(0.05)
+        assert experiment.run_frame(2).metrics.downlink[0].delivered_bits
+        assert hub.radios()["array"].tuning == tuning

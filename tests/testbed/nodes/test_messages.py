@@ -1,8 +1,12 @@
+import time
+from unittest.mock import Mock
+
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from testbed.nodes.messages import Arm, Message, decode, encode
+from testbed.nodes.messages import Abort, Arm, Collect, Message, Trigger, decode, encode
+from testbed.nodes.node import Stepper
 
 ARM = Arm("array", 7, 2, 12.5, 4, (0, 3), 0, False)
 
@@ -25,3 +29,15 @@ def test_a_damaged_header_never_raises(at, cut, noise):
     version, header, body = encode(ARM)
     decoded = decode([version, header[:at] + noise + header[at + cut :], body])
     assert decoded is None or isinstance(decoded[0], Message)
+
+
+def test_late_repeated_and_untimely_steps_never_reach_the_radio():
+    radio, nothing = Mock(), np.empty(0)
+    stepper, ticket = Stepper(radio), ("array", 0, 0, time.monotonic() + 99)
+    arm, trigger = Arm(*ticket, 64, (), 0, False), Trigger(*ticket)
+    steps = [Arm("array", 0, 0, 1.0, 64, (), 0, False), trigger, arm, arm, Collect(*ticket), trigger, trigger]
+    assert [bool(stepper.take(step, nothing)) for step in steps] == [False, False, True, False, False, True, False]
+    for step in (Abort(*ticket), Collect(*ticket), arm):
+        assert stepper.take(step, nothing) is None
+    assert [call[0] for call in radio.method_calls] == ["arm", "trigger", "arm"]
+    assert radio.arm.call_args.args[0].transmit is None

@@ -71,8 +71,6 @@ def test_every_frame_is_accounted_for_through_kills_stops_and_restarts(lab, remo
     (node,) = parent.children()
     node.suspend()
     until(lambda: not lab.client.status()["nodes"][0]["up"])
-    with suppress(psutil.NoSuchProcess):
-        node.resume()
     lab.more_frames()
     controller.send_signal(signal.SIGSTOP)
     time.sleep(2)
