@@ -1,6 +1,7 @@
 """One board as a `Radio`."""
 
 import hashlib
+import logging
 import secrets
 import time
 from contextlib import suppress
@@ -8,7 +9,7 @@ from contextlib import suppress
 import numpy as np
 
 from drivers.boards.connection import Connection, talking_to
-from drivers.boards.trigger import TriggerEngine
+from drivers.boards.trigger import TriggerEngine, release_engine
 from drivers.boards.tuning import read_number, silence, tune
 from drivers.radio import Burst, Capture, RadioError, RadioInfo
 from drivers.settings import BoardSettings, RadioSettings
@@ -41,6 +42,8 @@ class Board:
             self._sdr._rxadc.set_kernel_buffers_count(1)
             if settings.trigger != "none":
                 self._engine = TriggerEngine(self._connection, settings.trigger == "leader")
+            else:
+                release_engine(self._connection)
         except BaseException:
             self.close()
             raise
@@ -92,13 +95,11 @@ class Board:
         if not self._open:
             return
         self._open = False
-        with suppress(RadioError):
-            mute_board(self._settings)
+        mute_or_warn(self._settings)
         # Buffers left to the garbage collector can crash the interpreter.
-        for step in (self._sdr.tx_destroy_buffer, self._sdr.rx_destroy_buffer, self._engine and self._engine.release):
+        for destroy in (self._sdr.tx_destroy_buffer, self._sdr.rx_destroy_buffer):
             with suppress(Exception):
-                if step:
-                    step()
+                destroy()
 
     def _stop(self) -> None:
         if self._engine:
@@ -124,4 +125,14 @@ def open_board(radio: RadioSettings, board: BoardSettings) -> Board:
 def mute_board(board: BoardSettings) -> None:
     """Silence a board, whoever left it transmitting."""
     with talking_to(board.name):
-        silence(Connection(board))
+        connection = Connection(board)
+        silence(connection)
+        release_engine(connection)
+
+
+def mute_or_warn(board: BoardSettings) -> None:
+    """For a way out that must go on whatever happens."""
+    try:
+        mute_board(board)
+    except RadioError as error:
+        logging.getLogger("drivers").warning("%s It may still be transmitting; run `testbed mute`.", error)

@@ -3,6 +3,8 @@
 It is driven through its IIO attributes: pyadi-iio's classes for it share their state among all boards.
 """
 
+from typing import Any
+
 from drivers.boards.connection import Connection
 from drivers.boards.tuning import read_number, write
 from drivers.radio import RadioError
@@ -16,18 +18,10 @@ class TriggerEngine:
 
     def __init__(self, board: Connection, leader: bool) -> None:
         self._engine, self._leader, self._clocks_per_sample = board.engine(), leader, board.chains
-        self._channels = [self._engine.find_channel(f"channel{number}", True) for number in range(3)]
-        self._pins = [
-            pin
-            for gpio in board.devices("one-bit-adc-dac")
-            for pin in gpio.channels
-            if "label" in pin.attrs and pin.attrs["label"].value.casefold() == "phaser_enable"
-        ]
         write(self._engine, enable=0, startup_delay_raw=0, sync_external=int(not leader))
-        for number, channel in enumerate(self._channels):
+        for number, channel in enumerate(_channels(self._engine)):
             write(channel, polarity=0, on_raw=0, off_raw=_PULSE_CLOCKS, enable=int(leader or number > 0))
-        for pin in self._pins:
-            write(pin, raw=1)
+        _connect_pins(board, True)
 
     def arm(self, length: int, repeat: bool) -> None:
         """Wait for one edge, then run one frame of `length` samples, or frames without end."""
@@ -48,12 +42,26 @@ class TriggerEngine:
         """End the frames."""
         write(self._engine, enable=0)
 
-    def release(self) -> None:
-        """Leave the gates open, or later programs' transfers would hang. A polarity is latched only while enabled."""
-        self.stop()
-        for channel in self._channels[1:]:
-            write(channel, enable=0, polarity=1)
-        write(self._engine, enable=1)
-        self.stop()
-        for pin in self._pins:
-            write(pin, raw=0)
+
+def release_engine(board: Connection) -> None:
+    """Leave the gates open, if the board has the engine, or transfers without the trigger would hang."""
+    try:
+        engine = board.engine()
+    except RadioError:
+        return
+    write(engine, enable=0)
+    for channel in _channels(engine)[1:]:
+        write(channel, enable=0, polarity=1)
+    write(engine, enable=1)  # A polarity is latched only while the engine is enabled.
+    write(engine, enable=0)
+    _connect_pins(board, False)
+
+
+def _channels(engine: Any) -> list[Any]:
+    return [engine.find_channel(f"channel{number}", True) for number in range(3)]
+
+
+def _connect_pins(board: Connection, connected: bool) -> None:
+    for pin in (pin for gpio in board.devices("one-bit-adc-dac") for pin in gpio.channels):
+        if "label" in pin.attrs and pin.attrs["label"].value.casefold() == "phaser_enable":
+            write(pin, raw=int(connected))

@@ -33,9 +33,11 @@ def quieten(board: Connection) -> None:
 
 def silence(board: Connection) -> None:
     """Also stop the carrier, which leaks with no buffer open. That loses the board's phase."""
-    quieten(board)
-    for chip in board.chips:
-        write(chip.find_channel(_TRANSMIT_LO, True), powerdown=1)
+    try:
+        quieten(board)
+    finally:
+        for chip in board.chips:
+            write(chip.find_channel(_TRANSMIT_LO, True), powerdown=1)
 
 
 def tune(board: Connection, radio: RadioSettings, own: BoardSettings) -> None:

@@ -8,19 +8,30 @@ import click
 
 from drivers.boards import mute_board
 from drivers.radio import RadioError
+from drivers.settings import BoardSettings
 from testbed.cli.common import new_file, out, set_option
 from testbed.config import change_config, load_config
+from testbed.config.loading import preset_path
 from testbed.config.writing import commented_toml
 from testbed.emulation import build_bench, served
-from testbed.errors import RunError
+from testbed.errors import InputError, RunError
+from testbed.text import read_toml
 
 
 @click.command()
 @click.argument("source", metavar="CONFIG")
-@set_option
-def mute(source: str, overrides: tuple[str, ...]) -> None:
-    """Attenuate every transmitter and stop its carrier, as after a hard kill."""
-    boards, problems = [board for board in load_config(source, overrides).boards if board.uri], []
+def mute(source: str) -> None:
+    """Attenuate every transmitter and stop its carrier, as after a hard kill.
+
+    Only the config's [[boards]] are read, so that a mistake elsewhere in it cannot stand in the way.
+    """
+    tables = read_toml(Path(source) if Path(source).is_file() else preset_path(source))
+    try:
+        boards, problems = [BoardSettings(**table) for table in tables.get("boards", ()) if "uri" in table], []
+    except (ValueError, TypeError) as error:
+        raise InputError(f"cannot read the [[boards]] of {source}; see `testbed check {source}`") from error
+    if not boards:
+        raise InputError(f"{source} has no board with a uri, so nothing was silenced")
     for board in boards:
         try:
             mute_board(board)

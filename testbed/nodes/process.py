@@ -10,8 +10,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from drivers.boards import mute_board
-from drivers.radio import RadioError
+from drivers.boards import mute_or_warn
 from testbed.config import Config
 
 START_SECONDS = 90.0
@@ -82,5 +81,4 @@ class NodeProcess:
             self._process.wait()
         self._pulse.close()
         for board in self._boards if self._process.returncode < 0 else ():  # It had no chance to do this itself.
-            with suppress(RadioError):
-                mute_board(board)
+            mute_or_warn(board)

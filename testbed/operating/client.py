@@ -74,8 +74,8 @@ class Client:
 
     def ask(self, verb: str, **fields: Any) -> dict[str, Any]:
         """One request, on a socket of its own, so that a late reply can never answer the next."""
-        socket: zmq.Socket
-        with zmq.Context.instance().socket(zmq.DEALER) as socket:
+        context: zmq.Context[zmq.Socket] = zmq.Context.instance()
+        with context.socket(zmq.DEALER) as socket:
             socket.linger = 0
             connect(socket, self._control, self._control.port)
             socket.send(msgspec.json.encode({"version": 1, "verb": verb} | fields))

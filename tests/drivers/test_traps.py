@@ -85,3 +85,28 @@ def test_a_missing_libiio_names_the_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "adi", None)
     with pytest.raises(RadioError, match="apt-get install libiio0"):
         open_board(config.radio, config.boards[0])
+
+
+def test_libiio_1_is_refused(monkeypatch):
+    config = load_config("pluto-emulated")
+    monkeypatch.setattr("iio.version", (1, 0, ""))
+    with pytest.raises(RadioError, match="cuts cyclic buffers short"):
+        open_board(config.radio, config.boards[0])
+
+
+def test_a_buffer_with_another_owner_and_a_repeated_capture_are_named(monkeypatch):
+    with emulated(small(trigger=False)) as (config, bench):
+        radio, listen = open_board(config.radio, config.boards[0]), Burst(0, 0, 8, capture=8)
+        other = Connection(config.boards[0]).sdr
+        other.rx()
+        radio.arm(listen)
+        with pytest.raises(RadioError, match="Another program holds"):
+            radio.collect()
+        other.rx_destroy_buffer()
+        monkeypatch.setattr(bench, "capture", lambda board, count: np.full((2, count), 0.25 + 0j))
+        radio.arm(listen)
+        radio.collect()
+        radio.arm(listen)
+        with pytest.raises(RadioError, match="same capture twice"):
+            radio.collect()
+        radio.close()

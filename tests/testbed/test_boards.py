@@ -28,7 +28,12 @@ def test_the_preset_runs_through_pyadi_iio():
 
 @pytest.mark.parametrize(
     "overrides",
-    [small("fmcomms2", False), small("fmcomms5", False), {"boards.users.trigger": "none", "users.uplink": [0]}],
+    [
+        small("pluto", False),
+        small("fmcomms2", False),
+        small("fmcomms5", False),
+        {"boards.users.trigger": "none", "users.uplink": [0]},
+    ],
 )
 def test_free_running_users_and_lone_boards(overrides):
     with emulated(overrides) as (config, bench):
