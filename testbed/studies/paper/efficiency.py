@@ -90,10 +90,18 @@ def energy_efficiency(draws: np.ndarray) -> Result:
     up, down = draws.mean(axis=0)
     rates = (UPLINK_SHARE * up + (1 - UPLINK_SHARE) * down) * _BANDWIDTH_MHZ
     curves = {name: rate / station.power for name, rate, station in zip(SYSTEMS, rates, stations, strict=False)}
-    others = np.max([curve for name, curve in curves.items() if name != _HYBRID], axis=0)
+    others = np.max([curves[name] for name in (_ASYMMETRIC, _DIGITAL, _SUBARRAY)], axis=0)
     ours, low, unit = curves[_ASYMMETRIC], SNR_DB <= 0, "Mbit/J"
     claims = [
-        leads("The fully connected hybrid is the most energy efficient", curves[_HYBRID] - others, SNR_DB, unit),
+        leads(
+            "With M antennas, the fully connected hybrid is the most energy efficient",
+            curves[_HYBRID] - others,
+            SNR_DB,
+            unit,
+        ),
+        leads(
+            "It is also more energy efficient than an N-antenna array", curves[_HYBRID] - curves[_SMALL], SNR_DB, unit
+        ),
         leads("Asymmetric is more energy efficient than M receivers", ours - curves[_DIGITAL], SNR_DB, unit),
         leads(
             "Asymmetric is more energy efficient than the sub-array hybrid at low SNR (to 0 dB)",

@@ -42,6 +42,7 @@ class Panel:
             if self.x.dtype.kind == "U":
                 bars = axes.bar([label.replace("_", "\n") for label in self.x], y, color=COLOURS[: len(y)])
                 axes.bar_label(bars, fmt="{:,.0f}")
+                axes.margins(y=0.1)
                 continue
             style: dict[str, Any] = {"color": COLOURS[at % 6], "marker": _MARKERS[at % 6] if len(y) < 20 else ""}
             axes.plot(self.x, y, label=name, markersize=4, **style | self.styles.get(name, {}))
@@ -61,7 +62,7 @@ class Result:
         """Write NAME.png, NAME.pdf and NAME.csv."""
         columns = min(len(self.panels), 3)
         rows = len(self.panels) // columns
-        figure = Figure(figsize=(max(4.2 * columns, 6.5), 3.2 * rows + 0.9), layout="constrained")
+        figure = Figure(figsize=(max(4.2 * columns, 7.2), 3.2 * rows + 0.9), layout="constrained")
         legend: dict[str, Any] = {}
         for at, panel in enumerate(self.panels):
             panel.draw(axes := figure.add_subplot(rows, columns, at + 1))

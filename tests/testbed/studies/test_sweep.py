@@ -1,0 +1,103 @@
+import json
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from click.testing import CliRunner
+
+from testbed.cli.main import cli
+from testbed.studies.sweep.report import intervals
+
+SMALL = ["array.antennas=32", "array.receivers=16", "users.count=2", "processing.transfer=mnomp"]
+
+
+def sweep(folder, *options, vary="sim.snr_db=10,20"):
+    settings = [word for setting in SMALL for word in ("--set", setting)]
+    place = [] if {"--cluster", "--workers"} & set(options) else ["--workers", "1"]
+    arguments = ["sweep", "--vary", vary, "--out", folder, "--json", *settings, *place, *options]
+    return CliRunner().invoke(cli, [str(argument) for argument in arguments])
+
+
+def points(result):
+    assert result.exit_code == 0, (result.output, result.exception)
+    return json.loads(result.stdout)["points"]
+
+
+def test_interval_is_students():
+    found = intervals([{"uplink_sum_se": value, "nmse": 0.01} for value in (9, 10, 11)])
+    half = 4.303 / 3**0.5
+    assert found["uplink_sum_se"] == pytest.approx({"mean": 10, "low": 10 - half, "high": 10 + half, "trials": 3}, 1e-3)
+    assert found["nmse_db"]["mean"] == pytest.approx(-20)
+
+
+def test_a_cut_off_sweep_resumes_to_the_numbers_of_two_workers(tmp_path):
+    whole = points(sweep(tmp_path / "whole", "--trials", 4, "--workers", 2))
+    lines = (tmp_path / "whole/trials.jsonl").read_text().splitlines(keepends=True)
+    points(sweep(tmp_path / "cut", "--trials", 2))
+    journal = tmp_path / "cut/trials.jsonl"
+    journal.write_bytes(journal.read_bytes()[:-9])
+    resumed = sweep(tmp_path / "cut", "--trials", 4)
+    assert "3 of 8" in resumed.stderr
+    assert points(resumed) == whole
+    assert sorted(journal.read_text().splitlines(keepends=True)) == sorted(lines)
+    assert "differs in its config" in sweep(tmp_path / "cut", "--set", "seed=1").output
+    journal.write_text('{"version": 2}\n')
+    assert "upgrade" in sweep(tmp_path / "cut").output
+
+
+def test_the_two_levels_agree_on_a_flat_channel(tmp_path):
+    levels = [points(sweep(tmp_path / level, "--level", level, "--trials", 8)) for level in ("channel", "link")]
+    for channel, link in zip(*levels, strict=True):
+        for name, margin in (("nmse_db", 2), ("uplink_sum_se", 0.5 * 2), ("downlink_sum_se", 0.5 * 2)):
+            assert link["figures"][name]["mean"] == pytest.approx(channel["figures"][name]["mean"], abs=margin)
+
+
+@pytest.mark.parametrize(
+    ("vary", "message"),
+    [
+        ("sim.snr_db", "KEY=a,b,c"),
+        ("sim.snr=1,2", "Did you mean"),
+        ("sim.snr_db=1,1", "repeats"),
+        ("array.receivers=8,64", "at array.receivers=64"),
+        ("sim.phase_noise=0,100", "--level link"),
+        ("sim.chains={random_phase=true}", "--level link"),
+        ("processing.transfer=feedback", "feedback"),
+        ("processing.transfer=[dft,mnomp]", "one method"),
+    ],
+)
+def test_a_bad_grid_is_refused_before_anything_is_written(tmp_path, vary, message):
+    result = sweep(tmp_path / "out", vary=vary)
+    assert result.exit_code == 2
+    assert message in result.output
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_folder_of_other_files_is_left_alone(tmp_path):
+    (tmp_path / "sweep.csv").write_text("mine")
+    assert sweep(tmp_path).exit_code == 2
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_local_numbers(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    local = points(sweep(tmp_path / "local", "--trials", 60))
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with distributed.LocalCluster(n_workers=0, scheduler_port=0, **loopback) as cluster, ThreadPoolExecutor() as pool:
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address, "--no-nanny"]
+        command += ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard", "--nthreads", "1"]
+        workers = [subprocess.Popen([*command, "--name", name]) for name in ("doomed", "spared")]
+        try:
+            cluster.wait_for_workers(2, timeout=120)
+            doomed = next(each for each in cluster.scheduler.workers.values() if each.name == "doomed")
+            remote = pool.submit(sweep, tmp_path / "remote", "--trials", 60, "--cluster", cluster.scheduler_address)
+            while not doomed.processing and not remote.done():
+                time.sleep(0.001)
+            workers[0].kill()
+            assert not remote.done()
+            assert points(remote.result(timeout=200)) == local
+        finally:
+            for worker in workers:
+                worker.kill()
+                worker.wait()
