@@ -87,6 +87,8 @@ def _plot(axes: Axes, rows: list[Row], name: str) -> None:
         axes.errorbar(x, mean, abs(np.array([mean - low, high - mean])), fmt=line, markersize=4, capsize=3, label=label)
     axes.set(xlabel=first, ylabel=_LABELS[name])
     axes.grid(alpha=0.3)
+    if not name.endswith("_db"):
+        axes.set_ylim(bottom=max(axes.get_ylim()[0], -0.02 * axes.get_ylim()[1]))
 
 
 def _plain(text: str) -> str:

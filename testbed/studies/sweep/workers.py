@@ -29,8 +29,9 @@ def on_cluster(tasks: list[Task], address: str) -> Generator[Outcome, None, None
     except ImportError:
         raise InputError("--cluster needs Dask; install it with: pip install 'asymimo[cluster]'") from None
     try:
+        distributed.comm.get_address_host_port(address)  # A client given a bad address hangs as it closes.
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except ValueError as error:
+    except (ValueError, TypeError, NotImplementedError) as error:
         raise InputError(f"cannot read --cluster {address!r} ({error}); write tcp://HOST:PORT") from None
     except OSError:
         raise RunError(f"no Dask scheduler answers at {address}; start it, or check the address") from None
