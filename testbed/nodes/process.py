@@ -15,6 +15,8 @@ from testbed.config import Config
 
 START_SECONDS = 90.0
 _GRACE_SECONDS = 5.0
+# glibc would otherwise hand each burst's arrays back to the kernel, and fault them in again for the next.
+_TUNING = {"OPENBLAS_NUM_THREADS": "1", "MALLOC_MMAP_THRESHOLD_": str(1 << 25), "MALLOC_TRIM_THRESHOLD_": str(1 << 27)}
 
 
 def node_names(config: Config) -> list[str]:
@@ -40,7 +42,7 @@ class NodeProcess:
             [sys.executable, "-P", "-m", "testbed.nodes.node"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": os.pathsep.join(paths)},
+            env=os.environ | _TUNING | {"PYTHONPATH": os.pathsep.join(paths)},
             start_new_session=True,  # Ctrl-C goes to the controller alone, which ends the nodes in good order.
         )
         order = {"node": name, "token": self.token.decode(), "port": port}
