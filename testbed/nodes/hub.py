@@ -16,7 +16,7 @@ from testbed.errors import RunError
 from testbed.fleet import FrameDropped, collection_order
 from testbed.nodes import messages
 from testbed.nodes.access import guarded_context, listen
-from testbed.nodes.messages import Abort, Arm, Captured, Collect, Done, Fault, Hello, Trigger
+from testbed.nodes.messages import Abort, Arm, Captured, Collect, Done, Fault, Hello, Step, Trigger
 from testbed.nodes.process import NodeProcess, node_names, setup_digest
 
 _POLL_MS = 20
@@ -92,55 +92,49 @@ class Hub:
             name: (name, burst.frame, burst.index, deadline + holders[name].clock_ahead)
             for name, burst in bursts.items()
         }
+        rounds: list[list[Step]] = [
+            [Arm(*tickets[name], b.length, b.chains, b.capture, b.repeat) for name, b in bursts.items()],
+            [Trigger(*ticket) for ticket in tickets.values()],
+        ]
+        for names in collection_order(bursts):
+            rounds.append([Collect(*tickets[name]) for name in names])
+        if len({node.name for node in holders.values()}) == 1:  # One node takes its steps in order, with no barrier.
+            rounds = [[step for steps in rounds for step in steps]]
+        captures: dict[str, Capture] = {}
         try:
-            return self._burst(holders, deadline, tickets, bursts)
+            for steps in rounds:
+                captures |= self._round(steps, holders, bursts, deadline)
         except FrameDropped:
             for name, node in holders.items():
                 self._socket.send_multipart([node.token, *messages.encode(Abort(*tickets[name]))])
             raise
-
-    def _burst(
-        self,
-        holders: Mapping[str, _Node],
-        deadline: float,
-        tickets: Mapping[str, tuple[str, int, int, float]],
-        bursts: Mapping[str, Burst],
-    ) -> dict[str, Capture]:
-        arms = {n: Arm(*tickets[n], b.length, b.chains, b.capture, b.repeat) for n, b in bursts.items()}
-        self._step(holders, deadline, arms, {name: burst.transmit for name, burst in bursts.items()})
-        self._step(holders, deadline, {name: Trigger(*ticket) for name, ticket in tickets.items()}, {})
-        captures = {}
-        for names in collection_order(bursts):
-            for name, (reply, samples) in self._step(
-                holders, deadline, {n: Collect(*tickets[n]) for n in names}, {}
-            ).items():
-                shape = (holders[name].radios[name].receivers, bursts[name].capture)
-                if not isinstance(reply, Captured) or samples.size != shape[0] * shape[1]:
-                    raise FrameDropped(f"radio {name} returned a capture of the wrong size")
-                captures[name] = Capture(samples.reshape(shape), np.array(reply.clipped), reply.time, reply.temperature)
         return captures
 
-    def _step(
-        self,
-        holders: Mapping[str, _Node],
-        deadline: float,
-        steps: Mapping[str, Arm | Trigger | Collect],
-        samples: Mapping[str, np.ndarray | None],
-    ) -> dict[str, _Reply]:
-        """Send each radio its step, and wait for every reply: the barrier."""
-        for name, step in steps.items():
-            self._socket.send_multipart([holders[name].token, *messages.encode(step, samples.get(name))], copy=False)
-        replies: dict[str, _Reply] = {}
-        while waiting := [name for name in steps if name not in replies]:
+    def _round(
+        self, steps: list[Step], holders: Mapping[str, _Node], bursts: Mapping[str, Burst], deadline: float
+    ) -> dict[str, Capture]:
+        """Send the steps, and wait for every reply: the barrier."""
+        for step in steps:
+            frames = messages.encode(step, bursts[step.radio].transmit if isinstance(step, Arm) else None)
+            self._socket.send_multipart([holders[step.radio].token, *frames], copy=False)
+        waiting, captures = {(step.radio, type(step).__name__, step.deadline) for step in steps}, {}
+        while waiting:
             busy = self._socket.poll(_POLL_MS)
-            for name in waiting if not busy or time.monotonic() > deadline else ():
+            for name, *_ in sorted(waiting) if not busy or time.monotonic() > deadline else ():
                 self._check_alive(holders[name], deadline)
-            if busy and (received := self._receive()) and (asked := steps.get(received[0].radio)):
-                reply = received[0]
-                kind = reply.step if isinstance(reply, Done) else Collect.__name__
-                if (kind, reply.deadline) == (type(asked).__name__, asked.deadline):
-                    replies[reply.radio] = received
-        return replies
+            if not busy or (received := self._receive()) is None:
+                continue
+            reply, samples = received
+            key = (reply.radio, reply.step if isinstance(reply, Done) else Collect.__name__, reply.deadline)
+            if key in waiting and isinstance(reply, Captured):
+                shape = (holders[reply.radio].radios[reply.radio].receivers, bursts[reply.radio].capture)
+                if samples.size != shape[0] * shape[1] or len(reply.clipped) != shape[0]:
+                    raise FrameDropped(f"radio {reply.radio} returned a capture of the wrong size")
+                captures[reply.radio] = Capture(
+                    samples.reshape(shape), np.array(reply.clipped), reply.time, reply.temperature
+                )
+            waiting.discard(key)
+        return captures
 
     def _check_alive(self, node: _Node, deadline: float) -> None:
         died = node.process and node.process.ended

@@ -80,7 +80,7 @@ Message = Hello | Fault | Arm | Trigger | Collect | Abort | Done | Captured
 _DECODER = msgspec.msgpack.Decoder(Message)
 
 
-def encode(message: Message, samples: np.ndarray | None = None) -> list[Any]:
+def encode(message: Message | Step, samples: np.ndarray | None = None) -> list[Any]:
     """The frames of a message."""
     body = b"" if samples is None or not samples.size else np.ascontiguousarray(samples, "<c8")
     return [PROTOCOL, msgspec.msgpack.encode(message), body]
