@@ -29,11 +29,22 @@ def draw_channels(rng: np.random.Generator, scene: str, users: int) -> tuple[np.
     return np.einsum("kp,kpm->km", gain, ArrayGeometry(ANTENNAS).steering(azimuth)), azimuth, gain
 
 
-def estimated(channel: np.ndarray, noise: np.ndarray, noise_var: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
-    """The LMMSE estimate of (rows, N) channels under `noise` of unit variance, and the (rows,) noise left in it."""
+def estimated(
+    channel: np.ndarray, noise: np.ndarray, noise_var: np.ndarray | float, estimator: str = "lmmse"
+) -> tuple[np.ndarray, np.ndarray]:
+    """The estimate of (rows, N) channels under `noise` of unit variance, and the (rows,) noise left in it."""
     pilots = channel + noise * np.sqrt(np.reshape(noise_var, (-1, 1)))
-    estimate, left = estimate_channel(pilots[:, None], 1, noise_var, "lmmse")
+    estimate, left = estimate_channel(pilots[:, None], 1, noise_var, estimator)
     return estimate[:, 0], left
+
+
+def transferred(
+    channel: np.ndarray, noise: np.ndarray, noise_var: np.ndarray | float, receive: np.ndarray, method: str
+) -> np.ndarray:
+    """(rows, M) channels from their receivers. `auto` does its own shrinking, so it takes least squares."""
+    estimator = "ls" if method == "auto" else "lmmse"
+    uplink, left = estimated(channel[:, receive], noise[:, receive], noise_var, estimator)
+    return transfer_channel(uplink, receive, ANTENNAS, left, method)
 
 
 def draw_nmse(seed: int, draw: int, scene: str) -> np.ndarray:
@@ -44,8 +55,7 @@ def draw_nmse(seed: int, draw: int, scene: str) -> np.ndarray:
     nmse = np.empty((len(RECEIVERS), len(SELECTIONS), len(METHODS) + 1, len(SNR_DB)))
     for row, column in np.ndindex(nmse.shape[:2]):
         receive = select_receivers(ANTENNAS, RECEIVERS[row], SELECTIONS[column], rng)
-        uplink, left = estimated(channel[:, receive], noise[:, receive], noise_var)
-        found = np.array([transfer_channel(uplink, receive, ANTENNAS, left, method) for method in METHODS])
+        found = np.array([transferred(channel, noise, noise_var, receive, method) for method in METHODS])
         nmse[row, column, :-1] = np.sum(abs(found - channel) ** 2, axis=-1) / np.sum(abs(channel) ** 2)
         nmse[row, column, -1] = cramer_rao_nmse(azimuth[0], gain[0], receive, ANTENNAS, noise_var)
     return nmse

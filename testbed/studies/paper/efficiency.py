@@ -5,10 +5,9 @@ import numpy as np
 from dsp.hybrid import eigen_combiner, phased_zero_forcing, subarray_zero_forcing
 from dsp.precoding import downlink_sinr, zero_forcing
 from dsp.selection import select_receivers
-from dsp.transfer.api import transfer_channel
 from sim_backend.channel import complex_normal
 from testbed.studies.budget import UPLINK_SHARE, budgets
-from testbed.studies.paper.accuracy import ANTENNAS, draw_channels, estimated
+from testbed.studies.paper.accuracy import ANTENNAS, draw_channels, estimated, transferred
 from testbed.studies.paper.result import COLOURS, REFERENCE, Claim, Panel, Result, leads
 
 SNR_DB = np.arange(-10, 21, 5)
@@ -43,10 +42,9 @@ def _rates(channel: np.ndarray, receive: np.ndarray, noise: np.ndarray, noise_va
         return _sum_rate(downlink_sinr(channel[:, : weights.shape[1]], weights, noise_var))
 
     antennas, rates = np.eye(ANTENNAS), {}
-    uplink, left = estimated(channel[:, receive], noise[:, receive], noise_var)
     for name, method in _TRANSFERS.items():
-        transferred = transfer_channel(uplink, receive, ANTENNAS, left, method)
-        rates[name] = up(antennas[receive]), down(zero_forcing(transferred))
+        known = transferred(channel, noise, noise_var, receive, method)
+        rates[name] = up(antennas[receive]), down(zero_forcing(known))
     for name, count in ((_DIGITAL, ANTENNAS), (_SMALL, _RECEIVERS)):
         known = estimated(channel[:, :count], noise[:, :count], noise_var)[0]
         rates[name] = up(antennas[:count]), down(zero_forcing(known))

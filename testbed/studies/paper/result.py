@@ -70,8 +70,8 @@ class Result:
         if legend:
             across = 4 if columns > 1 else 3
             figure.legend(legend.values(), legend.keys(), loc="outside lower center", ncols=across, frameon=False)
-        figure.savefig(folder / f"{self.name}.png", dpi=150)
-        figure.savefig(folder / f"{self.name}.pdf")
+        figure.savefig(folder / f"{self.name}.png", dpi=150, bbox_inches="tight")
+        figure.savefig(folder / f"{self.name}.pdf", bbox_inches="tight")
         with (folder / f"{self.name}.csv").open("w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file)
             writer.writerow(["panel", "curve", "x_label", "x", "y_label", "y"])
