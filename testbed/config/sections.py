@@ -74,7 +74,7 @@ class ArraySettings(Section):
         if self.antennas % self.group or self.receivers % self.group:
             raise ValueError(f"antennas and receivers must be multiples of group ({self.group})")
         if isinstance(self.selection, tuple) and len(self.selection) != self.receivers:
-            raise ValueError(f"selection lists {len(self.selection)} antennas but receivers is {self.receivers}")
+            raise ValueError(f"selection lists {len(self.selection)} antennas; set array.receivers to match")
         if isinstance(self.selection, tuple) and self.selection[-1] >= self.antennas:
             raise ValueError(f"selection has index {self.selection[-1]}; antennas count from 0 to {self.antennas - 1}")
         return self

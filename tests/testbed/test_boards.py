@@ -113,3 +113,11 @@ def test_a_terminals_node_costs_one_frame_and_leaves_the_array_as_it_was():
             time.sleep(0.05)
         assert experiment.run_frame(2).metrics.downlink[0].delivered_bits
         assert hub.radios()["array"].tuning == tuning
+
+
+@pytest.mark.parametrize("preset", ["pluto-single", "fmcomms5", "pluto-array"])
+def test_a_hardware_example_reaches_no_board_as_shipped_and_is_whole_once_filled_in(preset):
+    allowed = {"radio.carrier": "2.45 GHz", "radio.max_tx_gain_db": -30}
+    with pytest.raises(testbed.InputError, match="has no uri"):
+        testbed.load_config(preset, allowed)
+    assert testbed.load_config(preset, allowed | {"radio.backend": "emulated"}).probes == 1
