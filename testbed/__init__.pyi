@@ -9,3 +9,4 @@ from .recording import export as export
 from .recording import replay as replay
 from .results import FrameResult as FrameResult
 from .running import run as run
+from .studies.sweep.running import sweep as sweep

@@ -99,6 +99,11 @@ def register_transfer(name: str, function: UserMethod) -> None:
     _registered[name.lower()] = function
 
 
+def registered_transfer(name: str) -> UserMethod | None:
+    """The function registered under `name`, if there is one."""
+    return _registered.get(name.lower())
+
+
 def transfer_methods() -> tuple[str, ...]:
     """The names that `method` takes, in lower case: the built-in ones, then those registered."""
     return (*_BUILT_IN, *_registered)

@@ -1,6 +1,5 @@
 """`testbed sweep`."""
 
-from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +9,20 @@ from rich.table import Column, Table
 
 from testbed.cli.common import config_argument, err, json_option, out, print_json, set_option
 from testbed.cli.tables import progress_bar
-from testbed.errors import InputError
 
 _SHOWN = {"nmse_db": "NMSE, dB", "uplink_sum_se": "Uplink, bit/s/Hz", "downlink_sum_se": "Downlink, bit/s/Hz"}
 
 
 @click.command()
 @config_argument
-@click.option("--vary", "varied", multiple=True, required=True, metavar="KEY=A,B,C", help="An axis; may be repeated.")
+@click.option(
+    "--vary",
+    "varied",
+    multiple=True,
+    required=True,
+    metavar="KEY=A,B,C",
+    help="An axis, also as KEY=FIRST:LAST:STEP; may be repeated.",
+)
 @click.option(
     "--out", "folder", type=click.Path(path_type=Path), required=True, metavar="DIR", help="New, or to resume."
 )
@@ -47,30 +52,29 @@ def sweep(
     The channel level adds noise to the true channel; the link level sends every sample through the simulated radios.
     Repeat a command to resume it, or to add --trials.
     """
-    from testbed.studies.sweep.grid import build_grid
-    from testbed.studies.sweep.journal import open_journal
-    from testbed.studies.sweep.report import intervals, save
-    from testbed.studies.sweep.workers import on_cluster, on_cores
+    from testbed.studies.sweep import running
 
-    if cluster and workers:
-        raise InputError("--workers counts local processes, and a cluster has its own; leave one of the two out")
-    points = build_grid(source, overrides, varied, level)
-    configs = [point.config.model_dump_json() for point in points]
-    with open_journal(folder, points, level, frames) as journal, progress_bar() as bar:
-        wanted = [(at, trial) for trial in range(trials) for at in range(len(points))]
-        tasks = [(at, trial, configs[at], level, frames) for at, trial in wanted if (at, trial) not in journal.done]
-        if kept := len(wanted) - len(tasks):
-            err.print(f"Resuming: {kept} of {len(wanted)} trials are done.")
-        progress = bar.add_task("Trials", total=len(wanted), completed=kept)
-        with closing(on_cluster(tasks, cluster) if cluster else on_cores(tasks, workers)) as outcomes:
-            for outcome in outcomes:
-                journal.add(*outcome)
-                bar.advance(progress)
-        rows = [
-            {"values": point.values, "figures": intervals([journal.done[at, trial] for trial in range(trials)])}
-            for at, point in enumerate(points)
-        ]
-        save(rows, folder)
+    with progress_bar() as bar:
+
+        def show(done: int, total: int) -> None:
+            if not bar.tasks:
+                bar.add_task("Trials", total=total, completed=done)
+                if done:
+                    err.print(f"Resuming: {done} of {total} trials are done.")
+            bar.update(bar.task_ids[0], completed=done)
+
+        rows = running.sweep(
+            source,
+            vary=varied,
+            out=folder,
+            overrides=overrides,
+            level=level,
+            trials=trials,
+            frames=frames,
+            workers=workers,
+            cluster=cluster,
+            on_progress=show,
+        )
     if as_json:
         print_json({"points": rows})
     else:

@@ -1,19 +1,26 @@
 """From `KEY=a,b,c` texts to the checked configs of a grid."""
 
 import itertools
+import json
 import math
+import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from decimal import Decimal
 from functools import reduce
+from typing import Any
 
 from testbed.config import Config, load_config
 from testbed.config.keys import all_keys
+from testbed.config.loading import Overrides, parse_overrides
 from testbed.errors import InputError
 from testbed.link.transfer import check_methods
 
 _MAX_POINTS = 10_000
-_COMMA_OUTSIDE_BRACKETS = re.compile(r",(?![^\[]*\])")
+_COMMA_OUTSIDE_BRACKETS = re.compile(r",(?![^\[]*\]|[^{]*})")
+_NUMBER = r"\s*[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,2})?\s*"
+_RANGE = re.compile(rf"{_NUMBER}(?::{_NUMBER}){{1,2}}")
 _AT_CHANNEL_LEVEL = (
     *("seed", "array.", "users.count", "processing.", "sim.snr_db", "sim.channel.", "radio.sample_rate"),
     *("frame.fft_size", "frame.subcarriers", "sim.frame_interval", "sim.burst_interval"),
@@ -30,9 +37,14 @@ class Point:
     config: Config
 
 
-def build_grid(source: str, overrides: Sequence[str], varied: Sequence[str], level: str) -> list[Point]:
+def build_grid(
+    source: str | os.PathLike[str] | Config,
+    overrides: Overrides,
+    varied: Mapping[str, Iterable[Any]] | Iterable[str],
+    level: str,
+) -> list[Point]:
     """Every combination, the last key changing fastest. All are checked before any runs."""
-    axes = _axes(varied)
+    axes, fixed = _axes(varied), parse_overrides(overrides)
     if (size := math.prod(map(len, axes.values()))) > _MAX_POINTS:
         raise InputError(f"the grid has {size:,} points; the limit is {_MAX_POINTS:,}. Vary fewer values.")
     points = []
@@ -40,7 +52,7 @@ def build_grid(source: str, overrides: Sequence[str], varied: Sequence[str], lev
         values = dict(zip(axes, combination, strict=True))
         settings = [f"{key}={value}" for key, value in values.items()]
         try:
-            config = load_config(source, [*overrides, *settings])
+            config = load_config(source, fixed | parse_overrides(settings))
             _check_sweepable(config)
             if level == "channel":
                 _check_channel_level(config, list(axes))
@@ -50,11 +62,13 @@ def build_grid(source: str, overrides: Sequence[str], varied: Sequence[str], lev
     return points
 
 
-def _axes(varied: Sequence[str]) -> dict[str, list[str]]:
+def _axes(varied: Mapping[str, Iterable[Any]] | Iterable[str]) -> dict[str, list[str]]:
+    if isinstance(varied, Mapping):
+        varied = [f"{key}={_listed(key, values)}" for key, values in varied.items()]
     axes: dict[str, list[str]] = {}
-    for text in varied:
+    for text in [varied] if isinstance(varied, str) else varied:
         key, _, listed = (part.strip() for part in text.partition("="))
-        values = [value.strip() for value in _COMMA_OUTSIDE_BRACKETS.split(listed)]
+        values = [value for item in _COMMA_OUTSIDE_BRACKETS.split(listed) for value in _expanded(item.strip())]
         if not key or not all(values):
             raise InputError(f"cannot read --vary {text!r}; write KEY=a,b,c, such as sim.snr_db=0,10,20")
         if key in axes or len(set(values)) < len(values):
@@ -62,7 +76,38 @@ def _axes(varied: Sequence[str]) -> dict[str, list[str]]:
         if key.startswith(_UNUSED):
             raise InputError(f"{key} has no effect on a sweep; vary another key")
         axes[key] = values
+    if not axes:
+        raise InputError("nothing is varied; name a key and its values, such as sim.snr_db=0,10,20")
     return axes
+
+
+def _listed(key: str, values: Iterable[Any]) -> str:
+    """Python's values as the command line has them, so that either can resume the other's sweep."""
+    if isinstance(values, str):
+        return values
+    try:
+        return ",".join(
+            str(value)
+            if isinstance(value, str | os.PathLike)
+            else json.dumps(value, separators=(",", "="), default=lambda array: array.tolist())
+            for value in values
+        )
+    except (TypeError, AttributeError):
+        raise InputError(f"vary {key} over a list of numbers, texts or lists; got {values!r:.60}") from None
+
+
+def _expanded(item: str) -> list[str]:
+    """The values of FIRST:LAST:STEP, whose step may be left at 1, or else the item alone."""
+    if not _RANGE.fullmatch(item):
+        return [item]
+    first, last, step = map(Decimal, [*item.split(":"), "1"][:3])
+    steps = (last - first) / step if step else Decimal(-1)
+    if not 0 <= steps < _MAX_POINTS or steps != int(steps):
+        raise InputError(
+            f"cannot read the range {item}; write FIRST:LAST:STEP, such as 0:30:5, "
+            f"with fewer than {_MAX_POINTS:,} steps that end on LAST"
+        )
+    return [f"{(first + at * step).normalize():f}" for at in range(int(steps) + 1)]
 
 
 def _check_sweepable(config: Config) -> None:

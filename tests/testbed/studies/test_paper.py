@@ -66,3 +66,29 @@ def test_a_bad_parts_list_is_refused(tmp_path, text):
     result = invoke("budget", "--parts", tmp_path / "parts.toml")
     assert result.exit_code == 2
     assert "parts.toml" in result.output
+
+
+@pytest.mark.parametrize("text", ["part,cost,power\nadc,51,1.32\npa,,", "Quote\n\nPower;Part;Cost\n1,32;ADC;51\n;;"])
+def test_budget_takes_a_table_of_parts(tmp_path, text):
+    (tmp_path / "parts.csv").write_text(text, encoding="utf-8-sig")
+    own = json.loads(invoke("budget", "--parts", tmp_path / "parts.csv", "--json").stdout)
+    assert own["asymmetric"] == pytest.approx({"cost": 52432 - 16 * 400, "power": 790.9 - 16 * 1.5 / 3}, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "adc,1,2",
+        "part,cost",
+        "part,cost\n,1",
+        "part;cost\nadc;1.200",
+        "part,cost\nadc,1,5",
+        "part,cost\nadc,1\nADC,2",
+        "part,cost,power (mW)\nadc,1,9",
+    ],
+)
+def test_a_doubtful_table_of_parts_is_refused(tmp_path, text):
+    (tmp_path / "parts.csv").write_text(text)
+    result = invoke("budget", "--parts", tmp_path / "parts.csv")
+    assert result.exit_code == 2
+    assert "parts.csv" in result.output

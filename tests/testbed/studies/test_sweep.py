@@ -4,10 +4,14 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 from click.testing import CliRunner
 
+import dsp
+import testbed
 from testbed.cli.main import cli
+from testbed.studies.sweep.grid import build_grid
 from testbed.studies.sweep.report import intervals
 
 SMALL = ["array.antennas=32", "array.receivers=16", "users.count=2", "processing.transfer=mnomp"]
@@ -30,6 +34,37 @@ def test_interval_is_students():
     half = 4.303 / 3**0.5
     assert found["uplink_sum_se"] == pytest.approx({"mean": 10, "low": 10 - half, "high": 10 + half, "trials": 3}, 1e-3)
     assert found["nmse_db"]["mean"] == pytest.approx(-20)
+
+
+@pytest.fixture
+def silent(monkeypatch):
+    """A method known to this process alone. It finds nothing, so its NMSE is 0 dB."""
+    monkeypatch.setattr("dsp.transfer.api._registered", {})
+    dsp.register_transfer("silent", lambda uplink, _, geometry, __: np.zeros((len(uplink), geometry.antennas)))
+
+
+def test_a_range_holds_both_its_ends():
+    grid = build_grid("paper", [], ["sim.snr_db=-10,0.1:0.3:0.1,30:10:-10,1:2"], "channel")
+    assert [point.config.sim.snr_db for point in grid] == [-10, 0.1, 0.2, 0.3, 30, 20, 10, 1, 2]
+
+
+def test_the_command_takes_up_a_sweep_from_python(tmp_path):
+    found = testbed.sweep(vary={"sim.snr_db": np.array([10, 20])}, out=tmp_path, overrides=SMALL, trials=2, workers=1)
+    resumed = sweep(tmp_path, "--trials", 2)
+    assert "4 of 4" in resumed.stderr
+    assert points(resumed) == found
+
+
+@pytest.mark.usefixtures("silent")
+def test_own_methods_reach_the_workers(tmp_path):
+    plugin = tmp_path / "plugin.py"
+    plugin.write_text(
+        "import threading, dsp, numpy\nlock = threading.Lock()\n"
+        "dsp.register_transfer('filed', lambda up, _, array, __: lock and numpy.zeros((len(up), array.antennas)))"
+    )
+    vary, overrides = {"processing.transfer": ["silent", "filed"]}, [*SMALL, f"processing.plugins={plugin}"]
+    found = testbed.sweep(vary=vary, out=tmp_path / "out", overrides=overrides, trials=3, workers=2)
+    assert [point["figures"]["nmse_db"]["mean"] for point in found] == pytest.approx([0, 0], abs=1e-6)
 
 
 def test_a_cut_off_sweep_resumes_to_the_numbers_of_two_workers(tmp_path):
@@ -59,6 +94,9 @@ def test_the_two_levels_agree_on_a_flat_channel(tmp_path):
     [
         ("sim.snr_db", "KEY=a,b,c"),
         ("sim.snr=1,2", "Did you mean"),
+        ("sim.snr_db=0:5:30", "FIRST:LAST:STEP"),
+        ("sim.snr_db=0:5:0", "FIRST:LAST:STEP"),
+        ("sim.snr_db=0:1e99", "FIRST:LAST:STEP"),
         ("sim.snr_db=1,1", "repeats"),
         ("array.receivers=8,64", "at array.receivers=64"),
         ("sim.phase_noise=0,100", "--level link"),
@@ -80,9 +118,11 @@ def test_a_folder_of_other_files_is_left_alone(tmp_path):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
 
 
+@pytest.mark.usefixtures("silent")
 def test_a_cluster_that_loses_a_worker_gives_the_local_numbers(tmp_path):
     distributed = pytest.importorskip("distributed")
-    local = points(sweep(tmp_path / "local", "--trials", 60))
+    options = ("--trials", 30, "--vary", "processing.transfer=mnomp,silent")
+    local = points(sweep(tmp_path / "local", *options))
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
     with distributed.LocalCluster(n_workers=0, scheduler_port=0, **loopback) as cluster, ThreadPoolExecutor() as pool:
         command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address, "--no-nanny"]
@@ -91,7 +131,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_numbers(tmp_path):
         try:
             cluster.wait_for_workers(2, timeout=120)
             doomed = next(each for each in cluster.scheduler.workers.values() if each.name == "doomed")
-            remote = pool.submit(sweep, tmp_path / "remote", "--trials", 60, "--cluster", cluster.scheduler_address)
+            remote = pool.submit(sweep, tmp_path / "remote", *options, "--cluster", cluster.scheduler_address)
             while not doomed.processing and not remote.done():
                 time.sleep(0.001)
             workers[0].kill()
