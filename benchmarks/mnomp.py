@@ -3,6 +3,7 @@
 import time
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from benchmarks.timing import Row, median_seconds
 from dsp.estimation import estimate_channel
@@ -28,12 +29,13 @@ def rows() -> list[Row]:
         return [plain_numpy.mnomp(row, receive, (ANTENNAS,), NOISE_VAR) for row in uplink]
 
     baseline, mnomp, auto = median_seconds(plain, lambda: ours("mnomp"), lambda: ours("auto"), rounds=5)
-    one, two = median_seconds(lambda: ours("mnomp", large), lambda: ours("mnomp", large, 2), rounds=3)
+    one, two = median_seconds(lambda: ours("mnomp", large), lambda: ours("mnomp", large, 2), rounds=9)
     latencies = []
-    for pilots in np.tile(uplink, (20, 1)).reshape(-1, USERS, 1, RECEIVERS):
-        start = time.perf_counter()
-        zero_forcing(ours("mnomp", estimate_channel(pilots, 1, NOISE_VAR)[0]))
-        latencies.append(1e3 * (time.perf_counter() - start))
+    with threadpool_limits(1):
+        for pilots in np.tile(uplink, (100, 1)).reshape(-1, USERS, 1, RECEIVERS):
+            start = time.perf_counter()
+            zero_forcing(ours("mnomp", estimate_channel(pilots, 1, NOISE_VAR)[0]))
+            latencies.append(1e3 * (time.perf_counter() - start))
     median, worst = np.percentile(latencies[1:], [50, 99])
 
     def against_numpy(method: str, seconds: float, target: int) -> Row:

@@ -1,6 +1,5 @@
 """Speed of the modem: uplink samples to soft bits (LMMSE, 16-QAM) and downlink symbols to samples (zero forcing)."""
 
-import tracemalloc
 from collections.abc import Callable
 from importlib.util import find_spec
 
@@ -14,7 +13,7 @@ from dsp.precoding import precode, zero_forcing
 from dsp.qam import map_bits, soft_demap
 
 ANTENNAS, RECEIVERS, USERS, SYMBOLS, BITS, NOISE_VAR = 128, 32, 10, 14, 4, 0.1
-SMALL, LARGE, TENFOLD = Ofdm(64, 16, 52), Ofdm(1024, 72, 832), Ofdm(10240, 720, 8320)
+SMALL, LARGE = Ofdm(64, 16, 52), Ofdm(1024, 72, 832)
 
 
 def _gaussian(rng: np.random.Generator, *shape: int) -> np.ndarray:
@@ -46,7 +45,7 @@ class _Link:
 
 
 class Uplink(_Link):
-    work = "Uplink, samples to soft bits"
+    name, work = "Uplink", "Uplink, samples to soft bits"
 
     def __init__(self, ofdm: Ofdm) -> None:
         super().__init__(ofdm, RECEIVERS)
@@ -86,7 +85,7 @@ class Uplink(_Link):
 
 
 class Downlink(_Link):
-    work = "Downlink, symbols to samples"
+    name, work = "Downlink", "Downlink, symbols to samples"
 
     def __init__(self, ofdm: Ofdm) -> None:
         super().__init__(ofdm, ANTENNAS)
@@ -127,7 +126,7 @@ def _require_same(ours: np.ndarray, theirs: np.ndarray) -> None:
 
 def _numpy_row(link: Uplink | Downlink) -> Row:
     _require_same(link.ours(), link.numpy())
-    ours, numpy, bare = median_seconds(link.ours, link.numpy, link.bare, rounds=21)
+    ours, numpy, bare = median_seconds(link.ours, link.numpy, link.bare, rounds=301 if link.ofdm is SMALL else 21)
     return Row(
         f"{link.work}, FFT {link.ofdm.fft_size}",
         f"NumPy and scipy.fft, one solve per subcarrier: {numpy * 1e3:.2f} ms",
@@ -150,29 +149,7 @@ def _sionna_row(link: Uplink | Downlink) -> Row:
     return Row(work, f"{baseline}: {sionna * 1e3:.0f} ms", f"{sionna / ours:.0f} times faster", "report", None)
 
 
-def _peak_bytes(work: Callable[[], object]) -> int:
-    tracemalloc.start()
-    work()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
-
-
-def _scaling_row(direction: type[Uplink | Downlink]) -> Row:
-    base, tenfold = direction(LARGE), direction(TENFOLD)
-    short, long = median_seconds(base.ours, tenfold.ours, rounds=5)
-    memory = _peak_bytes(tenfold.ours) / _peak_bytes(base.ours)
-    growth = 10 * np.log(TENFOLD.fft_size) / np.log(LARGE.fft_size)
-    return Row(
-        f"{base.work}, ten times the subcarriers",
-        f"{LARGE.used} subcarriers: {short * 1e3:.1f} ms",
-        f"{long / short:.1f} times the time, {memory:.1f} times the memory",
-        f"at most {growth:.1f} (n log n) and 10.0 times",
-        bool(long / short <= growth and round(memory, 1) <= 10),
-    )
-
-
 def rows() -> list[Row]:
     """M=128, N=32, K=10 and 14 symbols, through the functions that the link calls."""
     links = [direction(ofdm) for direction in (Uplink, Downlink) for ofdm in (SMALL, LARGE)]
-    return [*map(_numpy_row, links), *map(_sionna_row, links), _scaling_row(Uplink), _scaling_row(Downlink)]
+    return [*map(_numpy_row, links), *map(_sionna_row, links)]

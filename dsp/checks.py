@@ -1,7 +1,9 @@
 """Input checks that the public functions share."""
 
+import math
+
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 
 def finite_array(name: str, values: ArrayLike, axes: str) -> np.ndarray:
@@ -9,21 +11,23 @@ def finite_array(name: str, values: ArrayLike, axes: str) -> np.ndarray:
     array = np.asarray(values)
     if array.dtype.kind not in "iufc":
         raise ValueError(f"{name} must hold numbers, not {array.dtype}")
-    names = [axis.strip() for axis in axes.split(",")]
-    named = sum(axis != "..." for axis in names)
-    if array.ndim < named or (array.ndim > named and "..." not in names):
+    elastic = "..." in axes
+    named = axes.count(",") + 1 - elastic
+    if array.ndim < named or (array.ndim > named and not elastic):
         raise ValueError(f"{name} must have the axes ({axes}); got shape {array.shape}")
     # One dot product is far quicker than a test of every entry, which only a suspect array then needs.
     flat = array.ravel(order="K")
-    if not np.isfinite(np.vdot(flat, flat)) and not np.isfinite(flat).all():
+    if not math.isfinite(np.vdot(flat, flat).real) and not np.isfinite(flat).all():
         raise ValueError(f"{name} holds NaN or infinity; remove or mend those entries")
     return array
 
 
 def variance(name: str, values: ArrayLike) -> np.ndarray:
     """Return `values` as an array of finite, non-negative variances."""
+    if isinstance(values, float | int) and 0 <= values < math.inf:
+        return np.array(values, float)
     array = finite_array(name, values, "...")
-    if array.dtype.kind == "c" or (array < 0).any():
+    if array.dtype.kind == "c" or array.min(initial=0) < 0:
         raise ValueError(f"{name} is a variance, so it must be real and not negative (and not in dB)")
     return array
 
@@ -41,3 +45,38 @@ def receive_indices(receive: ArrayLike, antennas: int) -> np.ndarray:
         repeated = next(index for index in listed if listed.count(index) > 1)
         raise ValueError(f"receive lists antenna {repeated} more than once; each antenna has one receiver")
     return indices.astype(np.int64, copy=False)
+
+
+def broadcast(name: str, values: np.ndarray, shape: tuple[int, ...], dtype: DTypeLike | None = None) -> np.ndarray:
+    """Return a contiguous copy of `values` in `shape`."""
+    spread = np.empty(shape, dtype or values.dtype)
+    try:
+        spread[...] = values
+    except ValueError:
+        raise ValueError(f"{name} must be one number or fit the shape {shape}; got shape {values.shape}") from None
+    return spread
+
+
+def per_channel(noise_var: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    """Return `noise_var` as a float64 variance for each channel of a batch of that shape."""
+    return broadcast("noise_var", variance("noise_var", noise_var), shape, float)
+
+
+def one_variance(name: str, value: ArrayLike) -> float:
+    """Return `value` as one finite, non-negative number."""
+    array = variance(name, value)
+    if array.size != 1:
+        raise ValueError(f"{name} must be one number; got shape {array.shape}")
+    return float(array.item())
+
+
+def complex64_array(name: str, values: ArrayLike, axes: str) -> np.ndarray:
+    """Return `values` as a finite complex64 array with the named axes."""
+    array = finite_array(name, values, axes)
+    if array.dtype == np.complex64:
+        return array
+    try:
+        with np.errstate(over="raise"):
+            return array.astype(np.complex64)
+    except FloatingPointError:
+        raise ValueError(f"{name} is too large for single precision; scale it down") from None

@@ -5,10 +5,9 @@ import zlib
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsp.checks import finite_array
+from dsp.checks import broadcast, finite_array
 from dsp.convolutional import TAIL_BITS, convolve, viterbi
 from dsp.sequences import known_bytes
-from dsp.shapes import broadcast
 
 # Which of the mother code's bits are sent, as in IEEE 802.11.
 _PUNCTURING = {

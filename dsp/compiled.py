@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numba
@@ -41,3 +42,7 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No folder at all is writable.
         return numba.njit(**options)(function)
+
+
+# Part of a kernel. It allocates nothing, so it needs no reference counts, which cost more than its short loops.
+step = partial(kernel, _nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)

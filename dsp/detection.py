@@ -3,8 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dsp.checks import complex64_array, one_variance
+from dsp.compiled import kernel
 from dsp.inversion import inverse_beams, matched_beams
-from dsp.shapes import complex64_array, one_variance
 
 _UNHEARD_VAR = 1e12  # Stands for infinity, and keeps whatever is computed from it finite.
 
@@ -28,10 +29,24 @@ def detect(grid: ArrayLike, channel: ArrayLike, noise_var: float, method: str) -
             f"grid (antennas, symbols, subcarriers) {grid.shape}"
         )
     beams = matched_beams(channel) if method == "mrc" else inverse_beams(channel, noise_var if method == "lmmse" else 0)
-    unwanted = beams.leakage + noise_var
-    heard = beams.gain**2 * _UNHEARD_VAR > unwanted
-    unbias = np.divide(1, beams.gain, out=np.zeros_like(unwanted), where=heard)
     # The product is quick only if each subcarrier's matrix is contiguous.
     combined = beams.weights.transpose(1, 0, 2) @ np.ascontiguousarray(grid.transpose(2, 0, 1))
-    symbols = np.multiply(combined.transpose(1, 2, 0), unbias[:, None].astype(np.complex64), order="C")
-    return symbols, np.where(heard, unwanted * unbias**2, _UNHEARD_VAR).astype(np.float32)
+    return _unbiased(combined, beams.gain, beams.leakage, noise_var)
+
+
+@kernel
+def _unbiased(
+    combined: np.ndarray, gain: np.ndarray, leakage: np.ndarray, noise_var: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """What the beams passed, (F, K, symbols) -> the results of `detect`."""
+    subcarriers, users, count = combined.shape
+    symbols, error_var = np.empty((users, count, subcarriers), np.complex64), np.empty(gain.shape, np.float32)
+    for k in range(users):
+        for f in range(subcarriers):
+            unwanted = leakage[k, f] + noise_var
+            heard = gain[k, f] ** 2 * _UNHEARD_VAR > unwanted
+            unbias = 1 / gain[k, f] if heard else 0.0
+            error_var[k, f] = unwanted * unbias**2 if heard else _UNHEARD_VAR
+            for s in range(count):
+                symbols[k, s, f] = complex(combined[f, k, s].real * unbias, combined[f, k, s].imag * unbias)
+    return symbols, error_var

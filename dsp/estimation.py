@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsp.checks import finite_array, variance
+from dsp.checks import broadcast, finite_array, variance
 from dsp.delay import bulk_delay, delay_ramp, smooth_band
 
 
@@ -25,15 +25,13 @@ def estimate_channel(
     sent = finite_array("sent", sent, "...")
     if method not in ("ls", "lmmse"):
         raise ValueError(f"method must be ls or lmmse; got {method!r}")
-    try:
-        sent = np.broadcast_to(sent, pilots.shape[:2])
-        noise = np.broadcast_to(variance("noise_var", noise_var), pilots.shape[:1])
-    except ValueError as error:
-        raise ValueError(f"sent and noise_var must fit pilots of shape {pilots.shape}: {error}") from None
+    sent = broadcast("sent", sent, pilots.shape[:2])
+    noise = broadcast("noise_var", variance("noise_var", noise_var), pilots.shape[:1])
     if not sent.all():
         raise ValueError("sent holds a zero; leave out the subcarriers that carry no pilot")
-    channel = pilots / sent[..., None]
-    noise = noise * np.mean(np.abs(sent) ** -2.0, axis=1)
+    inverse = 1 / sent
+    channel = pilots * inverse[..., None]
+    noise = noise * np.vecdot(inverse, inverse).real / sent.shape[1]
     if method == "ls":
         return channel, noise
     total = np.mean(np.abs(channel) ** 2, axis=(1, 2))

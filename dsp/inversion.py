@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsp.compiled import kernel
+from dsp.compiled import kernel, step
 
 # Loading, relative to each user's own power, that keeps users in the same place apart from rounding errors. It lets
 # about -120 dB through the nulls of a well-conditioned channel.
 _LEAST_LOADING = 1e-6
-# Users that overlap more than this cancel too many digits for single precision.
+# A beam whose user overlaps the others more than this cancels too many digits for single precision.
 _SINGLE_PRECISION_OVERLAP = 1e4
 _LEAST_POWER = 1e-60  # A weaker channel has no inverse in single precision, and counts as zero.
 
@@ -24,24 +24,17 @@ class Beams(NamedTuple):
 
 def matched_beams(channel: np.ndarray) -> Beams:
     """Channel (K, F, antennas) -> the beams conj(H)."""
-    power = np.abs(_gram(channel)) ** 2
-    own = np.sqrt(np.einsum("fkk->kf", power))
-    others = power.sum(axis=2, where=~np.eye(len(channel), dtype=bool)).T
-    return Beams(unit_rows(channel.conj()), np.sqrt(own), others / np.maximum(own, _LEAST_POWER))
+    weights, rows = unit_rows(channel.conj()), channel.astype(np.complex128)
+    passed = np.abs(weights.transpose(1, 0, 2) @ rows.transpose(1, 2, 0))
+    leakage = np.sum(passed**2, axis=2, where=~np.eye(len(channel), dtype=bool))
+    return Beams(weights, np.einsum("fkk->kf", passed).copy(), leakage.T.copy())
 
 
 def inverse_beams(channel: np.ndarray, loading: float) -> Beams:
-    """Channel (K, F, antennas) -> the beams conj((H H^H + loading I)^-1 H); zero forcing if `loading` is 0."""
-    users, subcarriers, _ = channel.shape
-    mixing = _gram(channel)
-    gain, leakage = np.zeros((2, users, subcarriers))
-    overlap = _gram_to_mixing(mixing, float(loading), gain, leakage)
-    rows = channel.transpose(1, 0, 2)
-    if overlap > _SINGLE_PRECISION_OVERLAP:
-        return Beams(unit_rows((mixing @ rows).transpose(1, 0, 2).conj()), gain, leakage)
-    weights = np.empty(channel.shape, np.complex64)
-    np.matmul(mixing, rows, out=weights.transpose(1, 0, 2), dtype=np.complex64)
-    return Beams(np.conjugate(weights, out=weights), gain, leakage)
+    """Complex64 channel (K, F, antennas) -> the beams conj((H H^H + loading I)^-1 H); zero forcing at no loading."""
+    beams = Beams(np.empty(channel.shape, np.complex64), np.empty(channel.shape[:2]), np.empty(channel.shape[:2]))
+    _fill_beams(channel if channel.flags.carray else channel.copy(), float(loading), *beams)
+    return beams
 
 
 def unit_rows(rows: np.ndarray) -> np.ndarray:
@@ -52,67 +45,95 @@ def unit_rows(rows: np.ndarray) -> np.ndarray:
     return rows.astype(np.complex64)
 
 
-def _gram(channel: np.ndarray) -> np.ndarray:
-    """H H^H (F, K, K) in double precision, since it squares the channel's condition number."""
-    users, subcarriers, antennas = channel.shape
-    gram = np.empty((subcarriers, users, users), np.complex128)
-    _fill_gram(np.require(channel, np.complex64, ["C", "W"]), *np.empty((2, users, antennas)), gram)
-    return gram
-
-
 @kernel
-def _fill_gram(channel: np.ndarray, real: np.ndarray, imag: np.ndarray, gram: np.ndarray) -> None:
+def _fill_beams(
+    channel: np.ndarray, loading: float, weights: np.ndarray, gain: np.ndarray, leakage: np.ndarray
+) -> None:
+    """The Gram matrix and its inverse are in double precision, since they square the channel's condition number."""
     users, subcarriers, antennas = channel.shape
+    # Real and imaginary parts apart, so that the sums vectorise; and users in pairs, which share their loads.
+    paired = users + users % 2
+    rows, mixed = np.zeros((paired, 2, antennas)), np.empty((2, antennas))
+    single_rows, single_mixed = rows.astype(np.float32), mixed.astype(np.float32)
+    shares, single_shares = np.zeros(paired, np.complex128), np.zeros(paired, np.complex64)
+    gram, mixing = np.empty((paired, paired), np.complex128), np.empty((users, users), np.complex128)
+    column, loads = np.empty(users, np.complex128), np.empty(users)
     for f in range(subcarriers):
         for k in range(users):
-            for m in range(antennas):  # Real and imaginary parts apart, so that the sums vectorise.
-                real[k, m], imag[k, m] = channel[k, f, m].real, channel[k, f, m].imag
-        for k in range(users):
-            for j in range(k + 1):
-                total = 0j
-                for m in range(antennas):
-                    total += complex(real[k, m], imag[k, m]) * complex(real[j, m], -imag[j, m])
-                gram[f, k, j], gram[f, j, k] = total, total.conjugate()
-
-
-@kernel
-def _gram_to_mixing(gram: np.ndarray, loading: float, gain: np.ndarray, leakage: np.ndarray) -> float:
-    """Replace each Gram matrix G by C = (G + L)^-1, with its rows scaled so that those of C H have unit norm.
-
-    What the beams pass, C G = I - C L, needs no further product. Returns the largest overlap C_kk G_kk, which is 1
-    for orthogonal users.
-    """
-    users = gram.shape[1]
-    inverse, column = np.empty((users, users), np.complex128), np.empty(users, np.complex128)
-    loads = np.empty(users)
-    overlap = 0.0
-    for f in range(len(gram)):
+            for m in range(antennas):
+                single_rows[k, 0, m], single_rows[k, 1, m] = channel[k, f, m].real, channel[k, f, m].imag
+            for m in range(antennas):
+                rows[k, 0, m], rows[k, 1, m] = single_rows[k, 0, m], single_rows[k, 1, m]
+        _fill_gram(rows, gram)
         for k in range(users):
             for j in range(k):
-                inverse[k, j] = gram[f, k, j]
-            loads[k] = max(loading, _LEAST_LOADING * gram[f, k, k].real, _LEAST_POWER)
-            inverse[k, k] = gram[f, k, k].real + loads[k]
-        _invert_hermitian(inverse, column)
+                mixing[k, j] = gram[k, j]
+            loads[k] = max(loading, _LEAST_LOADING * gram[k, k].real, _LEAST_POWER)
+            mixing[k, k] = gram[k, k].real + loads[k]
+        _invert_hermitian(mixing, column)
         for k in range(users):
-            power = gram[f, k, k].real
-            own = leak = cancelled = scale = 0.0
+            power = gram[k, k].real
+            scale = np.sqrt(power) if power > _LEAST_POWER else 0.0  # Keeps the shares within single precision.
             for j in range(users):
-                own += (inverse[k, j] * gram[f, k, j].conjugate()).real
-                share = (inverse[k, j].real ** 2 + inverse[k, j].imag ** 2) * loads[j] if j != k else 0.0
-                cancelled += share
-                leak += share * loads[j]
-            if power > _LEAST_POWER and own * own > 0:
-                scale = 1 / np.sqrt(max(own * inverse[k, k].real - cancelled, own * own / power))
-            gain[k, f], leakage[k, f] = own * scale, leak * scale * scale
-            overlap = max(overlap, inverse[k, k].real * power)
-            for j in range(users):
-                gram[f, k, j] = inverse[k, j] * scale
-    return overlap
+                single_shares[j] = shares[j] = mixing[k, j] * scale
+            if mixing[k, k].real * power < _SINGLE_PRECISION_OVERLAP:
+                scale *= _fill_beam(single_shares, single_rows, single_mixed, weights[k, f])
+            else:
+                scale *= _fill_beam(shares, rows, mixed, weights[k, f])
+            own, others = _passed(gram[k], mixing[k], loads, k)
+            gain[k, f], leakage[k, f] = own * scale, others * scale * scale
 
 
-@kernel
+@step
+def _fill_gram(rows: np.ndarray, gram: np.ndarray) -> None:
+    """H H^H of (K, 2, antennas) rows, in blocks of two by two."""
+    for k in range(0, len(rows), 2):
+        for j in range(0, k + 1, 2):
+            ac = ad = bc = bd = 0j
+            for m in range(rows.shape[2]):
+                a, b = complex(rows[k, 0, m], rows[k, 1, m]), complex(rows[k + 1, 0, m], rows[k + 1, 1, m])
+                c, d = complex(rows[j, 0, m], -rows[j, 1, m]), complex(rows[j + 1, 0, m], -rows[j + 1, 1, m])
+                ac, ad, bc, bd = ac + a * c, ad + a * d, bc + b * c, bd + b * d
+            for row, other, total in ((k, j, ac), (k, j + 1, ad), (k + 1, j, bc), (k + 1, j + 1, bd)):
+                gram[row, other], gram[other, row] = total, total.conjugate()
+
+
+@step
+def _passed(gram: np.ndarray, mixing: np.ndarray, loads: np.ndarray, user: int) -> tuple[float, float]:
+    """From one user's rows of G and of C = (G + L)^-1: its own amplitude in its beam, and the others' power.
+
+    What the beams pass, C G = I - C L, needs no further product.
+    """
+    own = others = 0.0
+    for j in range(len(loads)):
+        own += (mixing[j] * gram[j].conjugate()).real
+        others += (mixing[j].real ** 2 + mixing[j].imag ** 2) * loads[j] * loads[j] if j != user else 0.0
+    return own, others
+
+
+@step
+def _fill_beam(shares: np.ndarray, rows: np.ndarray, mixed: np.ndarray, beam: np.ndarray) -> float:
+    """Fill `beam` with `conj(shares @ rows)` at unit norm, by way of `mixed`. Returns the scale that this took."""
+    for m in range(rows.shape[2]):
+        mixed[0, m] = mixed[1, m] = 0
+    for j in range(0, len(rows), 2):
+        first, second = shares[j], shares[j + 1]
+        for m in range(rows.shape[2]):
+            total = complex(mixed[0, m], mixed[1, m]) + first * complex(rows[j, 0, m], rows[j, 1, m])
+            total += second * complex(rows[j + 1, 0, m], rows[j + 1, 1, m])
+            mixed[0, m], mixed[1, m] = total.real, total.imag
+    energy = 0.0
+    for m in range(rows.shape[2]):
+        energy += mixed[0, m] * mixed[0, m] + mixed[1, m] * mixed[1, m]
+    scale = np.float32(1 / np.sqrt(energy) if energy > _LEAST_POWER else 0)
+    for m in range(rows.shape[2]):
+        beam[m] = complex(scale * mixed[0, m], -scale * mixed[1, m])
+    return np.float64(scale)
+
+
+@step
 def _invert_hermitian(matrix: np.ndarray, column: np.ndarray) -> None:
-    """Invert a positive-definite matrix, given by its lower triangle, in place by Gauss-Jordan sweeps."""
+    """Invert in place, by Gauss-Jordan sweeps, a positive-definite matrix given by its lower triangle."""
     size = len(matrix)
     for pivot in range(size):
         for k in range(size):

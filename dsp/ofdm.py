@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.fft
 from numpy.typing import ArrayLike
 
-from dsp.shapes import complex64_array
+from dsp.checks import complex64_array
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,7 @@ class Ofdm:
         for batch in self._batches(len(rows)):
             spectrum = spectra[: len(rows[batch])]
             spectrum[:, -half:], spectrum[:, 1 : half + 1] = rows[batch, :half], rows[batch, half:]
+            # NumPy's transform, unlike SciPy's, writes straight into the samples.
             np.fft.ifft(spectrum, norm="ortho", out=samples[batch, self.cyclic_prefix :])
             samples[batch, : self.cyclic_prefix] = samples[batch, self.fft_size :]
         return samples.reshape(*grid.shape[:-2], grid.shape[-2] * self.symbol_length)
@@ -70,7 +72,7 @@ class Ofdm:
         windows = samples.reshape(-1, self.symbol_length)[:, start : start + self.fft_size]
         grid = np.empty((len(windows), self.used), np.complex64)
         for batch in self._batches(len(windows)):
-            spectrum = np.fft.fft(windows[batch], norm="ortho")
+            spectrum = scipy.fft.fft(windows[batch], norm="ortho")
             grid[batch, :half], grid[batch, half:] = spectrum[:, -half:], spectrum[:, 1 : half + 1]
         if advance:
             grid *= np.exp(2j * np.pi * advance / self.fft_size * self.subcarriers).astype(np.complex64)
@@ -79,7 +81,7 @@ class Ofdm:
     @property
     def _batch_size(self) -> int:
         """Symbols to transform at once, few enough to stay in the cache. Powers of two would share its lines."""
-        return 8 * (2**12 // self.fft_size | 1)
+        return 8 * (2**13 // self.fft_size | 1)
 
     def _batches(self, symbols: int) -> list[slice]:
         return [slice(start, start + self._batch_size) for start in range(0, symbols, self._batch_size)]

@@ -9,9 +9,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsp.checks import finite_array, variance
+from dsp.checks import broadcast, complex64_array, finite_array, one_variance, variance
 from dsp.inversion import inverse_beams, unit_rows
-from dsp.shapes import broadcast, complex64_array, one_variance
 
 _CHANNEL_AXES = "users, ..., antennas"
 
@@ -26,7 +25,7 @@ def zero_forcing(channel: ArrayLike) -> np.ndarray:
 
     Users in the same place share a beam. With more users than antennas the nulls are a least-squares fit.
     """
-    return regularised_zero_forcing(channel, 0)
+    return _inverse(complex64_array("channel", channel, _CHANNEL_AXES), 0)
 
 
 def regularised_zero_forcing(channel: ArrayLike, noise_var: float, error_var: ArrayLike = 0) -> np.ndarray:
@@ -36,9 +35,12 @@ def regularised_zero_forcing(channel: ArrayLike, noise_var: float, error_var: Ar
     power to that user, wherever it points, so the regularisation is `noise_var + sum(error_var)`.
     """
     channel = complex64_array("channel", channel, _CHANNEL_AXES)
+    errors = broadcast("error_var", variance("error_var", error_var), channel.shape[:1])
+    return _inverse(channel, one_variance("noise_var", noise_var) + errors.sum())
+
+
+def _inverse(channel: np.ndarray, loading: float) -> np.ndarray:
     users, *between, antennas = channel.shape
-    errors = broadcast("error_var", variance("error_var", error_var), (users,))
-    loading = one_variance("noise_var", noise_var) + errors.sum()
     return inverse_beams(channel.reshape(users, math.prod(between), antennas), loading).weights.reshape(channel.shape)
 
 

@@ -5,9 +5,8 @@ from functools import cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsp.checks import variance
+from dsp.checks import broadcast, complex64_array, variance
 from dsp.compiled import kernel
-from dsp.shapes import broadcast, complex64_array
 
 BITS_PER_SYMBOL = {"qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
 
@@ -36,10 +35,9 @@ def soft_demap(symbols: ArrayLike, error_var: ArrayLike, bits_per_symbol: int) -
     """
     unit = _unit(bits_per_symbol)
     symbols = complex64_array("symbols", symbols, "..., symbols")
-    weights = (unit**2 / np.maximum(variance("error_var", error_var), np.float32(_LEAST_VARIANCE))).astype(np.float32)
-    weights = broadcast("error_var", weights, symbols.shape).flatten()
+    error_var = broadcast("error_var", variance("error_var", error_var), symbols.shape, np.float32)
     llr = np.empty((symbols.size, bits_per_symbol), np.float32)
-    _fill_llr((symbols * (1 / unit)).ravel(), weights, llr.view(np.complex64))
+    _fill_llr(symbols.flatten(), error_var.ravel(), unit, llr.view(np.complex64))
     return llr.reshape(*symbols.shape[:-1], symbols.shape[-1] * bits_per_symbol)
 
 
@@ -53,11 +51,12 @@ def nearest_symbols(symbols: ArrayLike, bits_per_symbol: int) -> np.ndarray:
     return (levels * unit).view(np.complex64).reshape(symbols.shape)
 
 
+@cache
 def _unit(bits_per_symbol: int) -> np.float32:
     """The amplitude whose odd multiples are the I and Q levels."""
     if bits_per_symbol not in BITS_PER_SYMBOL.values():
         raise ValueError(f"bits_per_symbol must be 2, 4, 6 or 8; got {bits_per_symbol!r}")
-    return np.float32(np.sqrt(1.5 / (2**bits_per_symbol - 1)))
+    return np.float32((1.5 / (2**bits_per_symbol - 1)) ** 0.5)
 
 
 @cache
@@ -72,16 +71,20 @@ def _constellation(bits_per_symbol: int) -> np.ndarray:
 
 
 @kernel
-def _fill_llr(symbols: np.ndarray, weights: np.ndarray, llr: np.ndarray) -> None:
-    """Symbols (n,) on the grid of odd integers -> `llr` (n, bits per axis), I as the real part and Q as the imaginary.
+def _fill_llr(symbols: np.ndarray, weights: np.ndarray, unit: float, llr: np.ndarray) -> None:
+    """Symbols (n,) -> `llr` (n, bits per axis), I as the real part and Q as the imaginary.
 
     Each bit of a Gray label is the sign of the axis, once that has been folded at the boundary of the bit before.
-    Overwrites `symbols`.
+    Overwrites `symbols`, and `weights`, which hold the error variances on the way in.
     """
     axes = symbols.view(np.float32)
     soft = np.empty(2 * _BATCH, np.float32)
     pairs = soft.view(np.complex64)
     one, two = np.float32(1), np.float32(2)
+    for index in range(len(axes)):  # Onto the grid of odd integers.
+        axes[index] /= unit
+    for index in range(len(weights)):
+        weights[index] = unit * unit / max(weights[index], np.float32(_LEAST_VARIANCE))
     for start in range(0, len(symbols), _BATCH):
         values, scales, rows = axes[2 * start : 2 * (start + _BATCH)], weights[start : start + _BATCH], llr[start:]
         half = np.float32(1 << llr.shape[1] - 1)

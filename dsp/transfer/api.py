@@ -5,12 +5,12 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsp.checks import finite_array, receive_indices, variance
+from dsp.checks import finite_array, per_channel, receive_indices
 from dsp.geometry import ArrayGeometry, as_geometry
 from dsp.transfer.dft import transfer_dft
 from dsp.transfer.held_out import held_out_nmse
@@ -20,6 +20,9 @@ from dsp.transfer.result import Paths, Transfer
 UserMethod = Callable[[np.ndarray, np.ndarray, ArrayGeometry, np.ndarray], ArrayLike]
 _Method = Callable[[np.ndarray, np.ndarray, ArrayGeometry, np.ndarray], Transfer]
 
+_Part = TypeVar("_Part")
+
+_SHARE_ROWS = 512  # Small shares stay in the cache, and let a quick thread take over from a slow one.
 _BUILT_IN = ("auto", "dft", "mnomp")
 _BASELINES = ("none", "feedback")
 _COUNT_RANGES = {"oversampling": (1, 1024), "local_refinements": (0, 1000), "cyclic_refinements": (0, 1000)}
@@ -55,7 +58,12 @@ def transfer_channel(
     """
     run = _method(method, settings)
     batch = _Batch(uplink, receive, antennas, noise_var)
-    return batch.channel(batch.map(run, workers))
+    if workers == 1:
+        return batch.join([batch.run(run, slice(None)).channel], batch.dtype)
+    # Each thread also stores its results, since joining them afterwards would leave the other cores idle.
+    channel = np.empty((len(batch.uplink), batch.geometry.antennas), batch.dtype)
+    batch.map(lambda rows: np.copyto(channel[rows], batch.run(run, rows).channel), workers)
+    return batch.join([channel])
 
 
 def explain_transfer(
@@ -76,12 +84,11 @@ def explain_transfer(
     """
     run = _method(method, settings)
     batch = _Batch(uplink, receive, antennas, noise_var)
-    parts = batch.map(partial(_with_confidence, run) if confidence else run, workers)
+    parts = batch.map(partial(batch.run, partial(_with_confidence, run) if confidence else run), workers)
     expected = [part.expected_nmse for part in parts if part.expected_nmse is not None]
     paths = [part.paths for part in parts if part.paths is not None]
-    return Transfer(
-        batch.channel(parts), batch.paths(paths) if paths else None, batch.join(expected) if expected else None
-    )
+    channel = batch.join([part.channel for part in parts], batch.dtype)
+    return Transfer(channel, batch.paths(paths) if paths else None, batch.join(expected) if expected else None)
 
 
 def register_transfer(name: str, function: UserMethod) -> None:
@@ -125,33 +132,26 @@ class _Batch:
             )
         self.shape = uplink.shape[:-1]
         self.dtype = np.complex64 if uplink.dtype in (np.complex64, np.float32) else np.complex128
-        self.uplink = np.array(uplink, np.complex128, order="C").reshape(-1, len(self.receive))
-        noise_var = variance("noise_var", noise_var)
-        self.noise_var = np.empty(len(self.uplink))
-        try:
-            self.noise_var.reshape(self.shape)[...] = noise_var
-        except ValueError:
-            raise ValueError(
-                f"noise_var has shape {noise_var.shape}; give one number, or one for each channel, {self.shape}"
-            ) from None
+        self.uplink = np.require(uplink, np.complex128, ["C", "A", "W"]).reshape(-1, len(self.receive))
+        self.noise_var = per_channel(noise_var, self.shape).ravel()
 
-    def map(self, run: _Method, workers: int) -> list[Transfer]:
-        """The results of `run` on consecutive shares of the rows."""
-        shares = min(_count("workers", workers, 1, 1024), len(self.uplink))
-        if shares <= 1:
-            return [run(self.uplink, self.receive, self.geometry, self.noise_var)]
-        with ThreadPoolExecutor(shares) as pool:
-            uplinks, noise_vars = np.array_split(self.uplink, shares), np.array_split(self.noise_var, shares)
-            return list(pool.map(run, uplinks, [self.receive] * shares, [self.geometry] * shares, noise_vars))
+    def run(self, method: _Method, rows: slice) -> Transfer:
+        """Transfer some of the rows."""
+        return method(self.uplink[rows], self.receive, self.geometry, self.noise_var[rows])
+
+    def map(self, work: Callable[[slice], _Part], workers: int) -> list[_Part]:
+        """The results of `work` on consecutive shares of the rows."""
+        count = len(self.uplink)
+        if min(_count("workers", workers, 1, 1024), count) <= 1:
+            return [work(slice(None))]
+        size = min(_SHARE_ROWS, -(-count // workers))
+        with ThreadPoolExecutor(workers) as pool:
+            return list(pool.map(work, (slice(start, start + size) for start in range(0, count, size))))
 
     def join(self, shares: list[np.ndarray], dtype: type | None = None) -> np.ndarray:
         """Shares of (B, ...) rows as one array with the caller's leading axes."""
         rows = np.asarray(shares[0], dtype) if len(shares) == 1 else np.concatenate(shares, dtype=dtype)
         return rows.reshape(self.shape + rows.shape[1:])
-
-    def channel(self, parts: list[Transfer]) -> np.ndarray:
-        """(..., M) in the caller's precision."""
-        return self.join([part.channel for part in parts], self.dtype)
 
     def paths(self, parts: list[Paths]) -> Paths:
         """The paths of all shares, with as many places as the richest channel needs."""

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from dsp.compiled import kernel
+from dsp.compiled import kernel, step
 from dsp.geometry import ArrayGeometry
 from dsp.transfer import waves
-from dsp.transfer.result import Paths, Transfer
+from dsp.transfer.result import Transfer
 
 
 def transfer_dft(
@@ -17,10 +17,7 @@ def transfer_dft(
     threshold: float = 1.0,
 ) -> Transfer:
     """Keep the fewest peaks, 1 to N, that leave at most `threshold * N * noise_var` of (B, N) `uplink` unexplained."""
-    grid = waves.search_grid(receive, geometry, oversampling)
-    paths = np.zeros((*uplink.shape, 2)), np.zeros(uplink.shape, complex), np.zeros(len(uplink), np.int64)
-    _find_paths(uplink, np.sqrt(threshold * len(receive) * noise_var), grid, *paths)
-    return Transfer(waves.rebuild(grid.antennas, *paths), Paths(*paths))
+    return waves.transfer_with(_find_paths, uplink, receive, geometry, noise_var * threshold, oversampling)
 
 
 @kernel
@@ -60,7 +57,7 @@ def _find_paths(
                 break
 
 
-@waves.step
+@step
 def _keep_peaks(power: np.ndarray, row_bins: int, peaks: np.ndarray) -> None:
     """Copy `power` to `peaks`, with zero wherever a neighbour is higher. Both axes are circles."""
     bins = len(power)

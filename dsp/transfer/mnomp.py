@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from dsp.compiled import kernel
+from dsp.compiled import kernel, step
 from dsp.geometry import ArrayGeometry
 from dsp.transfer import waves
-from dsp.transfer.result import Paths, Transfer
+from dsp.transfer.result import Transfer
 
 _RIDGE = 1e-4  # The paper's sigma^2, which keeps the fit of the gains at full rank.
+_FIRST_ROOM = 16  # Paths.
 
 
 def transfer_mnomp(
@@ -21,11 +22,8 @@ def transfer_mnomp(
     threshold: float = 1.0,
 ) -> Transfer:
     """Add paths, 1 to N, until less than `threshold * N * noise_var` of (B, N) `uplink` is unexplained."""
-    grid = waves.search_grid(receive, geometry, oversampling)
-    paths = np.zeros((*uplink.shape, 2)), np.zeros(uplink.shape, complex), np.zeros(len(uplink), np.int64)
-    stop_norm = np.sqrt(threshold * len(receive) * noise_var)
-    _find_paths(uplink, stop_norm, grid, local_refinements, cyclic_refinements, *paths)
-    return Transfer(waves.rebuild(grid.antennas, *paths), Paths(*paths))
+    settings = local_refinements, cyclic_refinements
+    return waves.transfer_with(_find_paths, uplink, receive, geometry, noise_var * threshold, oversampling, *settings)
 
 
 @kernel
@@ -43,7 +41,7 @@ def _find_paths(
     work, power = np.empty((slices, 2, lanes), np.float32), np.empty(slices * lanes, np.float32)
     power_bits = power.view(np.int32)
     measured, residual = np.empty((2, receivers)), np.empty((2, receivers))
-    steering, factor = np.empty((receivers, 2, receivers)), np.empty((receivers, receivers), np.complex128)
+    steering, factor = np.empty((_FIRST_ROOM, 2, receivers)), np.empty((_FIRST_ROOM, _FIRST_ROOM), np.complex128)
     for row in range(len(uplink)):
         scale = waves.normalise(uplink[row], measured)
         if scale == 0:
@@ -52,6 +50,8 @@ def _find_paths(
         frequency, gain = frequencies[row], gains[row]
         stop = max((stop_norm[row] / scale) ** 2, waves.RESIDUAL_FLOOR * waves.inner(measured, measured).real)
         for new in range(receivers):
+            if new == len(factor):  # Room for all N paths would grow as N squared, and is seldom used.
+                steering, factor = np.concatenate((steering, steering)), np.empty((2 * new, 2 * new), np.complex128)
             waves.scan(grid, residual, work, power)
             frequency[new, 0], frequency[new, 1] = waves.bin_frequency(grid, waves.strongest(power_bits), len(power))
             waves.steer(grid.receivers, frequency[new, 0], frequency[new, 1], steering[new])
@@ -71,7 +71,7 @@ def _find_paths(
             gain[path] *= scale
 
 
-@waves.step
+@step
 def _refine(
     places: np.ndarray, residual: np.ndarray, wave: np.ndarray, frequency: np.ndarray, gain: complex, steps: int
 ) -> complex:
@@ -96,7 +96,7 @@ def _refine(
     return gain
 
 
-@waves.step
+@step
 def _newton_move(places: np.ndarray, target: np.ndarray, wave: np.ndarray, gain: complex) -> tuple[float, float]:
     """The Newton step in cycles per antenna on `|target - gain * wave|^2`, or none where that is not convex."""
     slope_x = slope_y = curve_xx = curve_xy = curve_yy = 0.0
@@ -117,7 +117,7 @@ def _newton_move(places: np.ndarray, target: np.ndarray, wave: np.ndarray, gain:
     return (curve_yy * slope_x - curve_xy * slope_y) * size, (curve_xx * slope_y - curve_xy * slope_x) * size
 
 
-@waves.step
+@step
 def _fit_gains(
     measured: np.ndarray, steering: np.ndarray, count: int, factor: np.ndarray, gain: np.ndarray, residual: np.ndarray
 ) -> None:

@@ -4,16 +4,15 @@ A complex vector is held as a (2, n) array of real and imaginary parts, so that 
 """
 
 import math
-from functools import lru_cache, partial
+from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsp.compiled import kernel
+from dsp.compiled import kernel, step
 from dsp.geometry import ArrayGeometry
-
-# A step allocates nothing, so it can do without reference counts, which cost more than its short loops.
-step = partial(kernel, _nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+from dsp.transfer.result import Paths, Transfer
 
 # Share of the input's energy below which a residual counts as explained, even with no noise.
 RESIDUAL_FLOOR = 1e-7
@@ -39,9 +38,20 @@ class SearchGrid(NamedTuple):
     row_bins: int  # bin = column bin * row_bins + row bin
 
 
-def search_grid(receive: np.ndarray, geometry: ArrayGeometry, oversampling: int) -> SearchGrid:
-    """The tables for (N,) int64 `receive`; the last few are remembered."""
-    return _search_grid(receive.tobytes(), geometry.columns, geometry.rows, oversampling)
+def transfer_with(
+    find_paths: Callable[..., None],
+    uplink: np.ndarray,
+    receive: np.ndarray,
+    geometry: ArrayGeometry,
+    tolerance: np.ndarray,
+    oversampling: int,
+    *settings: int,
+) -> Transfer:
+    """Run an algorithm's kernel on (B, N) `uplink`, until (B,) `tolerance` of each entry's power is unexplained."""
+    grid = _search_grid(receive.tobytes(), geometry.columns, geometry.rows, oversampling)
+    paths = np.zeros((*uplink.shape, 2)), np.zeros(uplink.shape, complex), np.zeros(len(uplink), np.int64)
+    find_paths(uplink, np.sqrt(len(receive) * tolerance), grid, *settings, *paths)
+    return Transfer(_rebuild(grid.antennas, *paths), Paths(*paths))
 
 
 @lru_cache(maxsize=16)
@@ -170,7 +180,7 @@ def normalise(uplink: np.ndarray, vector: np.ndarray) -> float:
 
 
 @kernel
-def rebuild(antennas: np.ndarray, frequency: np.ndarray, gain: np.ndarray, count: np.ndarray) -> np.ndarray:
+def _rebuild(antennas: np.ndarray, frequency: np.ndarray, gain: np.ndarray, count: np.ndarray) -> np.ndarray:
     """(B, M) channels at the (2, M) `antennas`, from the fields of `Paths`."""
     channel = np.empty((len(count), antennas.shape[1]), np.complex128)
     wave, total = np.empty(antennas.shape), np.empty(antennas.shape)

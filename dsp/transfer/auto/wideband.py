@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsp.checks import finite_array, receive_indices, variance
+from dsp.checks import finite_array, per_channel, receive_indices
 from dsp.geometry import ArrayGeometry, as_geometry
 from dsp.transfer.auto.lattice import antenna_lattice
 from dsp.transfer.auto.one_band import transfer_band
@@ -76,7 +76,7 @@ def transfer_bands(
     if len(subcarriers) != rows or len(set(subcarriers.tolist())) < rows:
         raise ValueError(f"subcarriers must give each of the {rows} rows of uplink an index of its own")
     wanted = None if wanted is None else _indices("wanted", wanted)
-    noise_var = _per_channel(noise_var, shape)
+    noise_var = per_channel(noise_var, shape)
 
     dtype = np.complex64 if uplink.dtype in (np.complex64, np.float32) else np.complex128
     channel = np.zeros((*shape, rows if wanted is None else len(wanted), geometry.antennas), dtype)
@@ -100,16 +100,6 @@ def _indices(name: str, values: ArrayLike) -> np.ndarray:
     if indices.min() < -_LARGEST_INDEX or indices.max() > _LARGEST_INDEX:
         raise ValueError(f"{name} holds indices, not frequencies; they must lie within {_LARGEST_INDEX} of zero")
     return indices.astype(np.int64)
-
-
-def _per_channel(noise_var: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
-    noise_var = variance("noise_var", noise_var).astype(float)
-    try:
-        return np.broadcast_to(noise_var, shape)
-    except ValueError:
-        raise ValueError(
-            f"noise_var has shape {noise_var.shape}; give one number, or one for each channel, {shape}"
-        ) from None
 
 
 def _stack(found: dict[tuple[int, ...], Paths], shape: tuple[int, ...]) -> Paths:

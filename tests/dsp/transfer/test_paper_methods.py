@@ -80,3 +80,21 @@ def test_expected_error_is_near_the_true_one_on_every_layout(method, selection):
     uplink = channel[:, receive] + 0.1 * plain_numpy.complex_normal(rng, 200, 32)
     found = dsp.explain_transfer(uplink, receive, 128, 0.01, method)
     assert abs(np.median(10 * np.log10(found.expected_nmse / plain_numpy.nmse(found.channel, channel)))) < 6
+
+
+def test_threads_give_the_same_channels_over_many_shares():
+    rng = np.random.default_rng(5)
+    uplink = plain_numpy.complex_normal(rng, 3, 400, 6).astype(np.complex64)
+    alone, shared = (
+        dsp.transfer_channel(uplink, [0, 1, 4, 9, 11, 15], 16, 0.1, "mnomp", workers=count) for count in (1, 2)
+    )
+    assert shared.dtype == np.complex64
+    np.testing.assert_array_equal(shared, alone)
+
+
+def test_mnomp_finds_more_paths_than_it_first_has_room_for():
+    rng = np.random.default_rng(6)
+    receive = np.sort(rng.choice(256, 160, replace=False))
+    waves = np.exp(-2j * np.pi * np.outer(np.linspace(-0.45, 0.45, 24), np.arange(256)))
+    channel = np.exp(2j * np.pi * rng.random(24)) @ waves
+    np.testing.assert_allclose(dsp.transfer_channel(channel[receive], receive, 256, 1e-4, "mnomp"), channel, atol=0.1)

@@ -100,7 +100,7 @@ def test_noise_alone_is_not_passed_on(rng):
         ({"uplink": np.full((3, 2), np.nan)}, "NaN"),
         ({"receive": [0, 8]}, "outside"),
         ({"noise_var": -1}, "not negative"),
-        ({"noise_var": [1, 2]}, "one for each channel"),
+        ({"noise_var": [1, 2]}, "one number or fit the shape"),
         ({"subcarriers": [0, 1]}, "index of its own"),
         ({"subcarriers": [0, 1, 1]}, "index of its own"),
         ({"subcarriers": [0, 15_000_000, 30_000_000]}, "not frequencies"),

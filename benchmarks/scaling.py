@@ -1,0 +1,86 @@
+"""How time and memory grow with ten times the antennas, the subcarriers or the frames."""
+
+import math
+import resource
+import tracemalloc
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+import testbed
+from benchmarks.modem import Downlink, Uplink
+from benchmarks.timing import Row, median_seconds
+from dsp import ArrayGeometry, Ofdm, select_receivers, transfer_channel
+from tests.dsp.transfer.plain_numpy import complex_normal
+from tests.simulated import experiment
+
+_Work = Callable[[], object]
+
+
+def _peak_bytes(work: _Work) -> int:
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def _system_share(work: _Work) -> float:
+    before = resource.getrusage(resource.RUSAGE_SELF)
+    for _ in range(3):
+        work()
+    after = resource.getrusage(resource.RUSAGE_SELF)
+    system = after.ru_stime - before.ru_stime
+    return system / (system + after.ru_utime - before.ru_utime)
+
+
+def _row(title: str, size: str, base: _Work, tenfold: _Work, growth: float, memory: float = 10, rounds: int = 7) -> Row:
+    """`growth` and `memory` are what the work itself asks for. A miss says how much of it was the system's."""
+    short, long = median_seconds(base, tenfold, rounds=rounds)
+    times, space = round(long / short, 1), round(_peak_bytes(tenfold) / _peak_bytes(base), 1)
+    measured = f"{times} times the time, {space} times the memory"
+    if times > growth:
+        measured += f"; {_system_share(tenfold):.0%} of the time is in the operating system"
+    target = f"{growth:.1f} and {memory:g} times"
+    return Row(title, f"{size}: {1e3 * short:.1f} ms", measured, target, times <= growth and space <= memory)
+
+
+def _n_log_n(size: int) -> float:
+    return 10 * math.log(10 * size) / math.log(size)
+
+
+def _antennas() -> Iterator[Row]:
+    # Equal paths well apart: a few hard draws would set the time of the small array, and flatter the ratio.
+    rng, cases = np.random.default_rng(0), []
+    azimuth = np.radians(np.array([-40, 0, 40]) + rng.uniform(-15, 15, (100, 3)))
+    gain = np.exp(2j * np.pi * rng.random((100, 3, 1))) / 3**0.5
+    for antennas in (128, 1280):
+        receive = select_receivers(antennas, antennas // 4, "random")
+        channel = np.sum(gain * ArrayGeometry(antennas).steering(azimuth), axis=1)
+        cases.append((channel[:, receive] + 0.1 * complex_normal(rng, 100, len(receive)), receive, antennas, 0.01))
+    for method in ("mnomp", "auto"):
+        small, large = (partial(transfer_channel, *case, method) for case in cases)
+        yield _row(f"`{method}`, ten times the antennas", "M = 128, 100 users", small, large, _n_log_n(128))
+    small, large = (
+        partial(experiment(f"array.antennas={antennas}", f"array.receivers={antennas // 4}").run_frame, 0)
+        for antennas in (128, 1280)
+    )
+    yield _row("A whole frame, ten times the antennas", "M = 128", small, large, _n_log_n(128))
+
+
+def _subcarriers() -> Iterator[Row]:
+    for direction in (Uplink, Downlink):
+        for size, prefix, used in ((64, 16, 52), (1024, 72, 832)):
+            base, tenfold = (direction(Ofdm(times * size, times * prefix, times * used)).ours for times in (1, 10))
+            yield _row(f"{direction.name}, ten times the subcarriers", f"FFT {size}", base, tenfold, _n_log_n(size))
+
+
+def _frames() -> Row:
+    short, long = (partial(testbed.run, "paper", frames) for frames in (10, 100))
+    return _row("A run, ten times the frames", "10 frames and the start", short, long, 10, memory=1.1, rounds=1)
+
+
+def rows() -> list[Row]:
+    """N stays a quarter of M. Memory is the peak that Python and NumPy allocate."""
+    return [*_antennas(), *_subcarriers(), _frames()]
