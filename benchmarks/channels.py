@@ -80,10 +80,10 @@ def powder(data: Path) -> tuple[np.ndarray, ArrayGeometry]:
     """(frames, 24) measured channels of a planar array, without the site that holds only noise."""
     with np.load(data / "powder_renew" / "h_6x4_calibrated.npz") as file:
         channels = file["h"][file["site"] != 2]
-    return unit_power(channels.reshape(-1, 24)), ArrayGeometry(4, 6, column_spacing=0.94, row_spacing=0.79)
+    return unit_power(channels.reshape(-1, 24)), ArrayGeometry(4, 6, spacing=0.94, row_spacing=0.79)
 
 
 def leuven(data: Path) -> tuple[np.ndarray, ArrayGeometry]:
     """(3, 100, 64) measured channels of an uncalibrated line, in its near field."""
     channels = np.array([np.load(file).T for file in sorted((data / "kuleuven").glob("channel_*.npy"))])
-    return unit_power(channels), ArrayGeometry(64, column_spacing=0.07 * 2.61e9 / 299792458)
+    return unit_power(channels), ArrayGeometry(64, spacing=0.07 * 2.61e9 / 299792458)

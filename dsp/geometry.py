@@ -16,7 +16,7 @@ class ArrayGeometry:
 
     columns: int
     rows: int = 1
-    column_spacing: float = 0.5
+    spacing: float = 0.5
     row_spacing: float = 0.5
 
     def __post_init__(self) -> None:
@@ -25,7 +25,7 @@ class ArrayGeometry:
                 raise ValueError(
                     f"an array needs a whole number of antennas, 1 or more, along each side; got {count!r}"
                 )
-        if not all(0 < spacing < np.inf for spacing in (self.column_spacing, self.row_spacing)):
+        if not all(0 < spacing < np.inf for spacing in (self.spacing, self.row_spacing)):
             raise ValueError("antenna spacings must be positive and finite, in wavelengths")
 
     @property
@@ -37,7 +37,7 @@ class ArrayGeometry:
     def positions(self) -> np.ndarray:
         """(M, 2): each antenna's place along the row and up the column, in wavelengths."""
         row, column = np.divmod(np.arange(self.antennas), self.columns)
-        return np.stack([column * self.column_spacing, row * self.row_spacing], axis=-1)
+        return np.stack([column * self.spacing, row * self.row_spacing], axis=-1)
 
     def steering(self, azimuth: ArrayLike, elevation: ArrayLike = 0.0) -> np.ndarray:
         """(..., M) unit-modulus response to plane waves from (...) angles, in radians from broadside.

@@ -166,9 +166,9 @@ class _Walk:
     def phase(self) -> str:
         exchange = Exchange(self.config, self.layout, self.rig, 0, {}, ahead=True)
         exchange.access("doctor", self.terminals)
-        first = sound(exchange, self.layout, "doctor", "C", list(exchange.locks)) if exchange.locks else {}
+        first = sound(exchange, self.layout, "doctor", "C", list(exchange.locks))
         time.sleep(0.3)
-        later = sound(exchange, self.layout, "doctor", "C", list(first)) if first else {}
+        later = sound(exchange, self.layout, "doctor", "C", list(first))
         if not later:
             raise _Failed("no terminal gained access. Raise frame.timing_margin or users.max_frequency_offset_ppm.")
         self.soundings = [report.channel for report in later.values()]

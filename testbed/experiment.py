@@ -4,7 +4,7 @@ from testbed.calibration.calibrator import Calibrator
 from testbed.calibration.saved import CalibrationLost
 from testbed.config import Config
 from testbed.fleet import Fleet, FrameDropped
-from testbed.link.frame import Link
+from testbed.link.link import Link
 from testbed.link.rig import LiveRig, Wiring
 from testbed.results import FrameMetrics, FrameResult
 from testbed.scoring import Scorer

@@ -12,7 +12,7 @@ from testbed.config.loading import Overrides
 from testbed.delivery import Delivery
 from testbed.errors import InputError
 from testbed.experiment import Experiment
-from testbed.link.frame import Link
+from testbed.link.link import Link
 from testbed.nodes import local_fleet
 from testbed.results import FrameResult
 from testbed.summary import Summary

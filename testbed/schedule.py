@@ -28,6 +28,11 @@ class Part:
     position: int
     """Of its first slot in the schedule, from 0."""
 
+    @property
+    def label(self) -> str:
+        """Names its bursts, in a recording too."""
+        return f"{self.position} {self.slots}"
+
 
 def fault(schedule: str, position: int, problem: str) -> ValueError:
     """An error that points at one slot, counted from 0."""

@@ -23,15 +23,15 @@ class Paths:
     count: np.ndarray
     delay: np.ndarray | None = None
 
-    def angles(self, geometry: int | ArrayGeometry) -> np.ndarray:
+    def angles(self, antennas: int | ArrayGeometry) -> np.ndarray:
         """(..., P, 2) azimuth and elevation in radians from broadside, as `ArrayGeometry.steering` takes them.
 
         Spacings above half a wavelength are ambiguous, and give the angle nearest broadside. Below half a wavelength,
         a frequency that no wave can have gives endfire.
         """
-        geometry = as_geometry(geometry)
+        geometry = as_geometry(antennas)
         elevation = np.arcsin(np.clip(self.frequency[..., 1] / geometry.row_spacing, -1, 1))
-        sine = self.frequency[..., 0] / (geometry.column_spacing * np.cos(elevation))
+        sine = self.frequency[..., 0] / (geometry.spacing * np.cos(elevation))
         return np.stack([np.arcsin(np.clip(sine, -1, 1)), elevation], axis=-1)
 
 

@@ -51,7 +51,7 @@ class ProbeStation:
         exchange.log.clear()
         exchange.access("calibration", terminals)
         locked = [terminal for terminal in terminals if terminal in exchange.locks]
-        reports = sound(exchange, layout, "calibration", "C", locked) if locked else {}
+        reports = sound(exchange, layout, "calibration", "C", locked)
         looks = []
         for probe, terminal in enumerate(terminals):
             heard = (

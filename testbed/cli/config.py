@@ -42,7 +42,7 @@ def check(source: str, overrides: tuple[str, ...], as_json: bool) -> None:
     """Validate a config and the files that it names, and draw its frame. No radio is touched."""
     config = load_config(source, overrides)
     from testbed.calibration.calibrator import Calibrator
-    from testbed.link.frame import Link
+    from testbed.link.link import Link
     from testbed.link.timeline import air_time, draw_timeline
     from testbed.simulation import build_truth
 

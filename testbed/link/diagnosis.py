@@ -31,8 +31,8 @@ def diagnose(
         if result.uplink_channel is not None and result.noise_var and metrics.method != "feedback":
             snr = np.mean(np.abs(result.uplink_channel[list(downlink.expected_nmse)]) ** 2) / result.noise_var
             cause = distrust(metrics.expected_nmse, float(snr), np.array(config.receive), config.array.geometry)
-            if cause:  # Without its figure, so that a run counts one warning for each cause.
-                metrics.warnings.append(f"The {metrics.method} transfer cannot be trusted: {cause.partition(': ')[2]}.")
+            if cause:
+                metrics.warnings.append(f"The {metrics.method} transfer cannot be trusted: {cause}.")
     if metrics.missed:
         metrics.warnings.append(
             "Users sat out after missing the beacon or its acknowledgement. Check the SNR, "

@@ -89,6 +89,10 @@ class Layout:
         """OFDM symbols in some slots."""
         return sum(self._symbols[letter] for letter in slots)
 
+    def empty_grid(self, slots: str, senders: int) -> np.ndarray:
+        """(senders, symbols, F) zeros, for some slots."""
+        return np.zeros((senders, self.symbols(slots), len(self.subcarriers)), np.complex64)
+
     def where(self, slots: str, letter: str) -> list[slice]:
         """The symbols of each slot of one kind."""
         ends = np.cumsum([self._symbols[each] for each in slots]).tolist()

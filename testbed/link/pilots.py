@@ -75,7 +75,7 @@ def on_every_subcarrier(layout: Layout, combs: list[Comb], users: int, estimator
 
 def probe_grid(layout: Layout, slots: str) -> np.ndarray:
     """(symbols, F) that a probe sends: its pilot in each L slot."""
-    grid = np.zeros((layout.symbols(slots), len(layout.subcarriers)), np.complex64)
+    grid = layout.empty_grid(slots, 1)[0]
     for symbols in layout.where(slots, "L"):
         grid[symbols] = layout.pilots.known
     return grid
@@ -96,10 +96,10 @@ def sound(exchange: Exchange, layout: Layout, label: str, slots: str, terminals:
     """
     antennas, count = range(layout.antennas), layout.sounding.symbols
     tones = known_symbols("sounding tones", (count, len(layout.tones)))
-    grid = np.zeros((len(antennas), layout.symbols(slots), len(layout.subcarriers)), np.complex64)
+    grid = layout.empty_grid(slots, len(antennas))
     grid[:, :count] = layout.sounding.grid(antennas) * layout.sounding_boost
     grid[np.resize(layout.beacon_antennas, len(layout.tones)), :count, layout.tones] = tones.T * layout.sounding_boost
-    heard = exchange.downlink(label, slots, antennas, grid, terminals)
+    heard = exchange.downlink(label, slots, antennas, grid, terminals) if terminals else {}
     if not heard:
         return {}
 

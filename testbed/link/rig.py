@@ -14,6 +14,7 @@ from testbed.fleet import Fleet
 from testbed.link.layout import Span
 
 Direction = Literal["uplink", "downlink"]
+DIRECTIONS: tuple[Direction, ...] = ("uplink", "downlink")
 Port = tuple[str, int]
 """A radio's name and one of its chains."""
 

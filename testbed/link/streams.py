@@ -1,5 +1,6 @@
 """One direction's data: from payload to symbols, and from equalised symbols to scored blocks."""
 
+from collections.abc import Container
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,12 +16,15 @@ from testbed.link.layout import DOWNLINK_PILOTS, Layout
 from testbed.link.payload import Payload
 from testbed.link.rig import Direction
 from testbed.results import Block, BlockMetrics
+from testbed.schedule import Part
 
 
 @dataclass(frozen=True)
 class Sent:
     """One data slot: a block for each of some users."""
 
+    place: slice
+    """Its symbols within the burst."""
     users: tuple[int, ...]
     payload: np.ndarray
     """(users, bytes) uint8."""
@@ -30,6 +34,10 @@ class Sent:
     """(users, 2, F), which only the downlink sends."""
     symbols: np.ndarray
     """(users, symbols, F), with the tracking tones."""
+
+    def rows(self, users: Container[int]) -> list[int]:
+        """Those of its rows that belong to any of `users`."""
+        return [row for row, user in enumerate(self.users) if user in users]
 
 
 class Streams:
@@ -47,12 +55,13 @@ class Streams:
         slots = self._schedule.count(self._letter)
         self.frames_per_file = -(-payload.count(self._code.payload_bytes) // slots) if slots else 0
 
-    def encode(self, frame: int, first: int, slots: str, users: tuple[int, ...]) -> list[Sent]:
-        """The data for each of this direction's slots among `slots`, which start at `first` in the schedule."""
-        number = frame * self._schedule.count(self._letter) + self._schedule[:first].count(self._letter)
-        return [self._encode(number + slot, users) for slot in range(slots.count(self._letter) if users else 0)]
+    def encode(self, frame: int, part: Part, users: tuple[int, ...]) -> list[Sent]:
+        """The data for each of this direction's slots in a part of a frame."""
+        number = frame * self._schedule.count(self._letter) + self._schedule[: part.position].count(self._letter)
+        places = self._layout.where(part.slots, self._letter) if users else []
+        return [self._encode(number + slot, place, users) for slot, place in enumerate(places)]
 
-    def decode(self, sent: Sent, rows: list[int], symbols: np.ndarray, error_var: np.ndarray) -> list[Block]:
+    def decode(self, sent: Sent, rows: list[int], equalised: tuple[np.ndarray, np.ndarray] | None) -> list[Block]:
         """Score a slot from the (rows, symbols, F) equalised symbols of some of its users and their (rows, F) error.
 
         The other users sat the frame out, and are scored on silence, so that an outage never flatters a figure.
@@ -60,7 +69,8 @@ class Streams:
         layout, count = self._layout, len(sent.users)
         received: np.ndarray = np.zeros((count, self._symbols, len(layout.data)), np.complex64)
         error = np.ones((count, 1, len(layout.data)), np.float32)
-        if rows:
+        if equalised:
+            symbols, error_var = equalised
             known = sent.symbols[rows][..., layout.tones]
             received[rows] = track_phase(symbols, error_var, layout.tones, known, self._bits)[..., layout.data]
             error[rows, 0] = error_var[:, layout.data]
@@ -78,11 +88,11 @@ class Streams:
             blocks.append(Block(figures, sent.payload[row], payload[row] if intact[row] else None, received[row]))
         return blocks
 
-    def _encode(self, number: int, users: tuple[int, ...]) -> Sent:
+    def _encode(self, number: int, place: slice, users: tuple[int, ...]) -> Sent:
         layout = self._layout
         payload = self._payload.blocks(self._direction, number, users, self._code.payload_bytes)
         bits = self._code.encode(payload, streams=np.array(users))
         shape = (DOWNLINK_PILOTS + self._symbols, len(layout.subcarriers))
         grid = np.stack([known_symbols(f"stream {user}", shape) for user in users])
         grid[:, DOWNLINK_PILOTS:, layout.data] = map_bits(bits, self._bits).reshape(len(users), self._symbols, -1)
-        return Sent(users, payload, bits, grid[:, :DOWNLINK_PILOTS], grid[:, DOWNLINK_PILOTS:])
+        return Sent(place, users, payload, bits, grid[:, :DOWNLINK_PILOTS], grid[:, DOWNLINK_PILOTS:])

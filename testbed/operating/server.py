@@ -11,7 +11,7 @@ import zmq
 
 from testbed.config import Config
 from testbed.errors import InputError, RunError
-from testbed.link.frame import Link
+from testbed.link.link import Link
 from testbed.nodes.access import guarded_context, listen
 from testbed.nodes.hub import open_hub
 from testbed.nodes.process import node_names

@@ -7,7 +7,8 @@ import numpy as np
 
 from testbed.config import Config
 from testbed.errors import InputError
-from testbed.recording.contents import AXES, DIRECTIONS, coordinates
+from testbed.link.rig import DIRECTIONS
+from testbed.recording.contents import AXES, coordinates
 from testbed.results import FrameResult
 
 _SAMPLES = {"uplink_samples": ("receiver", "sample"), "downlink_samples": ("terminal", "sample")}

@@ -7,11 +7,10 @@ import numpy as np
 
 from dsp.transfer.result import Paths
 from testbed.config import Config
-from testbed.link.rig import Direction
+from testbed.link.rig import DIRECTIONS, Direction
 from testbed.recording.layout import reading
 from testbed.results import Block, FrameMetrics, FrameResult
 
-DIRECTIONS: tuple[Direction, ...] = ("uplink", "downlink")
 _TRANSMIT = ("user", "subcarrier", "antenna")
 AXES: dict[str, tuple[str, ...]] = {
     "uplink_channel": ("user", "subcarrier", "receiver"),

@@ -13,7 +13,7 @@ import msgspec
 import numpy as np
 
 from testbed.errors import InputError, RunError
-from testbed.recording.contents import DIRECTIONS
+from testbed.link.rig import DIRECTIONS
 from testbed.recording.reader import Recording
 from testbed.results import BlockMetrics
 

@@ -14,10 +14,10 @@ from drivers.radio import Capture
 from testbed.calibration.saved import read_calibration
 from testbed.config import Config, change_config
 from testbed.errors import InputError
-from testbed.link.rig import Transmission
+from testbed.link.rig import DIRECTIONS, Transmission
 from testbed.recording.arrays import NamedArray, gather
 from testbed.recording.captures import read_captures
-from testbed.recording.contents import DIRECTIONS, read_contents
+from testbed.recording.contents import read_contents
 from testbed.recording.layout import END, FORMAT, HEADER, INDEX, VERSION, End, Entry, Header, frame_file, reading
 from testbed.results import FrameMetrics, FrameResult
 from testbed.summary import Summary

@@ -12,10 +12,9 @@ from testbed.config import Config
 from testbed.config.loading import Overrides
 from testbed.errors import InputError
 from testbed.fleet import FrameDropped
-from testbed.link.frame import Link
-from testbed.link.rig import Transmission
+from testbed.link.link import Link
+from testbed.link.rig import DIRECTIONS, Transmission
 from testbed.recording.changes import for_receivers, replay_config
-from testbed.recording.contents import DIRECTIONS
 from testbed.recording.reader import Recording
 from testbed.results import BlockMetrics, FrameMetrics, FrameResult
 from testbed.scoring import transfer_nmse

@@ -99,7 +99,7 @@ def _user(geometry: ArrayGeometry, result: FrameResult, user: int) -> dict[str, 
         picture["beam"] = _pattern(geometry, result.weights[user, middle] * response)
     if (paths := result.paths.get(user)) is not None and paths.gain.size:
         power = np.abs(paths.gain) ** 2
-        sines = np.clip(paths.frequency[:, 0] / geometry.column_spacing, -1, 1)
+        sines = np.clip(paths.frequency[:, 0] / geometry.spacing, -1, 1)
         picture["paths"] = list(zip(_rounded(sines, 4), _decibels(power / max(power.max(), 1e-30)), strict=True))
     for name, reference in (("true", result.true_channel), ("sounded", result.sounded_channel)):
         if reference is not None and reference[user, middle].any():

@@ -11,20 +11,19 @@ _TRUSTED_NMSE = 0.1
 _FEW_RECEIVERS = 8
 
 
-def distrust(expected_nmse: float, snr: float, receive: ArrayLike, geometry: int | ArrayGeometry) -> str | None:
-    """A sentence on why a transfer cannot be trusted and what to do; None if its expected error is under -10 dB.
+def distrust(expected_nmse: float, snr: float, receive: ArrayLike, antennas: int | ArrayGeometry) -> str | None:
+    """The likely cause and the mend, if a transfer cannot be trusted; None if its expected error is under -10 dB.
 
     Args:
         expected_nmse: the linear error that the transfer expects.
         snr: linear signal power over `noise_var`, for one entry of its input.
         receive: (N,) the antennas that receive.
-        geometry: M for a half-wavelength line, or an array geometry.
+        antennas: M for a half-wavelength line, or an array geometry.
     """
     if expected_nmse <= _TRUSTED_NMSE:
         return None
-    geometry = as_geometry(geometry)
-    cause = _cause(expected_nmse, snr, receive_indices(receive, geometry.antennas), geometry)
-    return f"the transfer expects an error of {10 * np.log10(expected_nmse):.1f} dB: {cause}"
+    geometry = as_geometry(antennas)
+    return _cause(expected_nmse, snr, receive_indices(receive, geometry.antennas), geometry)
 
 
 def _cause(expected_nmse: float, snr: float, receive: np.ndarray, geometry: ArrayGeometry) -> str:

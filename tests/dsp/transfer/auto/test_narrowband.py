@@ -20,7 +20,7 @@ def rng():
     [
         (LINE, 32, 4.5),
         (LINE, 16, 4.5),
-        (ArrayGeometry(64, column_spacing=0.9), 24, 4.5),
+        (ArrayGeometry(64, spacing=0.9), 24, 4.5),
         (ArrayGeometry(12, 8, 0.5, 0.7), 32, 6),
         (ArrayGeometry(1024), 100, 4.5),
     ],
