@@ -12,8 +12,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks import channels
-from dsp.bound import cramer_rao_nmse
-from dsp.geometry import ArrayGeometry
+from dsp.array.bound import cramer_rao_nmse
+from dsp.array.geometry import ArrayGeometry
 from dsp.transfer.api import explain_transfer, transfer_channel
 from dsp.transfer.auto import Tracker, distrust, explain_wideband
 

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 import testbed
-from dsp.calibration import Calibration
+from dsp.array.calibration import Calibration
 from sim_backend.radios import simulated_radios
 from testbed.calibration.probe import describe_setup
 from testbed.calibration.saved import SavedCalibration
-from testbed.simulation import build_truth, build_world
+from testbed.radios.simulation import build_truth, build_world
 
 
 def true_calibration(config: testbed.Config, path: Path) -> dict:

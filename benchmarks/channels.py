@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from scipy.io import loadmat
 
-from dsp.geometry import ArrayGeometry
+from dsp.array.geometry import ArrayGeometry
 
 
 def gaussian(rng: np.random.Generator, *shape: int) -> np.ndarray:

@@ -6,9 +6,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.timing import Row, median_seconds
-from dsp.estimation import estimate_channel
-from dsp.precoding import zero_forcing
-from dsp.selection import select_receivers
+from dsp.array.selection import select_receivers
+from dsp.mimo.estimation import estimate_channel
+from dsp.mimo.precoding import zero_forcing
 from dsp.transfer.api import transfer_channel
 from tests.dsp.transfer import plain_numpy
 

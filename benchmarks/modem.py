@@ -7,10 +7,10 @@ import numpy as np
 import scipy.fft
 
 from benchmarks.timing import Row, median_seconds
-from dsp.detection import detect
-from dsp.ofdm import Ofdm
-from dsp.precoding import precode, zero_forcing
-from dsp.qam import map_bits, soft_demap
+from dsp.mimo.detection import detect
+from dsp.mimo.precoding import precode, zero_forcing
+from dsp.modem.ofdm import Ofdm
+from dsp.modem.qam import map_bits, soft_demap
 
 ANTENNAS, RECEIVERS, USERS, SYMBOLS, BITS, NOISE_VAR = 128, 32, 10, 14, 4, 0.1
 SMALL, LARGE = Ofdm(64, 16, 52), Ofdm(1024, 72, 832)

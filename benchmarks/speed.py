@@ -6,8 +6,8 @@ import sys
 from benchmarks import mnomp, modem, scaling
 from benchmarks.timing import Row, median_seconds
 from testbed.config import load_config
-from testbed.experiment import Experiment
 from testbed.nodes import local_fleet
+from testbed.runs.experiment import Experiment
 from tests.simulated import experiment
 
 

@@ -8,8 +8,8 @@ from threadpoolctl import threadpool_limits
 from benchmarks.browser import chromium
 from benchmarks.timing import Row
 from testbed.config import load_config
-from testbed.experiment import Experiment
 from testbed.nodes import local_fleet
+from testbed.runs.experiment import Experiment
 from testbed.view.live import live_view
 
 _FRAMES, _ROUNDS = 15, 9

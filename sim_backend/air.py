@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.fft
 
-from dsp.sync import phasor
+from dsp.modem.sync import phasor
 from sim_backend.channel import Rays, probe_rays, user_rays
 from sim_backend.settings import World
 

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from dsp.sync import phasor
+from dsp.modem.sync import phasor
 from sim_backend.air import delayed
 from sim_backend.settings import World
 

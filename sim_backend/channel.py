@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsp.geometry import ArrayGeometry
+from dsp.array.geometry import ArrayGeometry
 from sim_backend.settings import ChannelSettings, World
 
 _REFLECTIONS = 6

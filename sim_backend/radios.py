@@ -3,7 +3,7 @@
 import numpy as np
 
 from drivers.radio import Burst, Capture, RadioError, RadioInfo
-from dsp.sync import phasor
+from dsp.modem.sync import phasor
 from sim_backend.air import Air, delayed
 from sim_backend.chains import Chains, convert
 from sim_backend.channel import complex_normal

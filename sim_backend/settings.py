@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from drivers.schema import Decibels, Hertz, Seconds, Section
-from dsp.geometry import ArrayGeometry
+from dsp.array.geometry import ArrayGeometry
 
 
 class ChannelSettings(Section):

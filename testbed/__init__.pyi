@@ -2,11 +2,11 @@ from .config import Config as Config
 from .config import load_config as load_config
 from .errors import InputError as InputError
 from .errors import RunError as RunError
+from .link.results import FrameResult as FrameResult
 from .operating.client import Client as Client
 from .operating.jobs import Job as Job
 from .recording import Recording as Recording
 from .recording import export as export
 from .recording import replay as replay
-from .results import FrameResult as FrameResult
-from .running import run as run
+from .runs.running import run as run
 from .studies.sweep.running import sweep as sweep

@@ -8,7 +8,7 @@ import pytest
 
 from testbed import load_config
 from testbed.config import change_config
-from testbed.emulation import build_bench, served
+from testbed.radios.emulation import build_bench, served
 
 needs_libiio = pytest.mark.skipif(not ctypes.util.find_library("iio") and not os.environ.get("CI"), reason="no libiio")
 

@@ -23,4 +23,9 @@ def test_imports_run_one_way(package):
 
 @pytest.mark.parametrize("folder", ["testbed/link", "testbed/calibration"])
 def test_processing_cannot_reach_the_truth(folder):
-    assert not set(imported(folder)) & {"sim_backend.truth", "sim_backend.air", "testbed.simulation", "testbed.scoring"}
+    assert not set(imported(folder)) & {
+        "sim_backend.truth",
+        "sim_backend.air",
+        "testbed.radios.simulation",
+        "testbed.runs.scoring",
+    }

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dsp.array.geometry import ArrayGeometry, as_geometry
 from dsp.checks import finite_array, per_channel, receive_indices
-from dsp.geometry import ArrayGeometry, as_geometry
 from dsp.transfer.dft import transfer_dft
 from dsp.transfer.held_out import held_out_nmse
 from dsp.transfer.mnomp import transfer_mnomp

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dsp.geometry import ArrayGeometry
-from dsp.sequences import known_symbols
+from dsp.array.geometry import ArrayGeometry
+from dsp.modem.sequences import known_symbols
 
 _FOLDS = 16
 _NOISE_DRAWS = 4

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from dsp.array.geometry import ArrayGeometry
 from dsp.compiled import kernel, step
-from dsp.geometry import ArrayGeometry
 from dsp.transfer import waves
 from dsp.transfer.result import Transfer
 

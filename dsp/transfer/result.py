@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsp.geometry import ArrayGeometry, as_geometry
+from dsp.array.geometry import ArrayGeometry, as_geometry
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dsp.array.geometry import ArrayGeometry
 from dsp.compiled import kernel, step
-from dsp.geometry import ArrayGeometry
 from dsp.transfer.result import Paths, Transfer
 
 # Share of the input's energy below which a residual counts as explained, even with no noise.

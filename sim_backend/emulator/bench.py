@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from drivers.settings import BoardSettings
-from dsp.sync import phasor
+from dsp.modem.sync import phasor
 from sim_backend.air import Air
 from sim_backend.chains import Chains, convert
 from sim_backend.channel import complex_normal

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from dsp.calibration import Calibration
+from dsp.array.calibration import Calibration
 from testbed.calibration.saved import SavedCalibration
 from testbed.config import Config
 from testbed.errors import InputError
-from testbed.text import read_text
+from testbed.files.text import read_text
 
 COLUMNS = ("side", "antenna", "frequency_hz", "gain_db", "phase_deg")
 _Points = dict[tuple[str, int], list[list[float]]]

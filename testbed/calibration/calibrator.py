@@ -4,8 +4,8 @@ from testbed.calibration.probe import ProbeStation, describe_setup
 from testbed.calibration.saved import CalibrationLost, SavedCalibration, read_calibration
 from testbed.config import Config
 from testbed.errors import InputError
-from testbed.fleet import Fleet, FrameDropped
 from testbed.link.rig import Wiring
+from testbed.radios.fleet import Fleet, FrameDropped
 
 _TEMPERATURE_STEP = 5.0
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from drivers.radio import RadioInfo
-from dsp.calibration import Calibration, calibrate_from_probe
+from dsp.array.calibration import Calibration, calibrate_from_probe
 from testbed.calibration.saved import SavedCalibration
 from testbed.config import Config
-from testbed.fleet import Fleet, FrameDropped
 from testbed.link.exchange import Exchange
 from testbed.link.layout import Layout
 from testbed.link.pilots import probe_grid, read_probe, sound
 from testbed.link.rig import LiveRig, Wiring
+from testbed.radios.fleet import Fleet, FrameDropped
 
 _DEAD_CHAIN = 10 ** (-20 / 10)
 

@@ -10,11 +10,11 @@ from typing import IO, Any, Literal, Self
 
 import numpy as np
 
-from dsp.calibration import Calibration, measure_drift
+from dsp.array.calibration import Calibration, measure_drift
 from dsp.delay import delay_ramp
 from dsp.metrics import decibels
 from testbed.errors import InputError
-from testbed.fleet import FrameDropped
+from testbed.radios.fleet import FrameDropped
 
 FORMAT, VERSION = "asymimo-calibration", 1
 _MAX_BYTES = 1 << 31

@@ -13,9 +13,9 @@ from testbed.cli.common import new_file, out, set_option
 from testbed.config import change_config, load_config
 from testbed.config.loading import preset_path
 from testbed.config.writing import commented_toml
-from testbed.emulation import build_bench, served
 from testbed.errors import InputError, RunError
-from testbed.text import read_toml
+from testbed.files.text import read_toml
+from testbed.radios.emulation import build_bench, served
 
 
 @click.command()

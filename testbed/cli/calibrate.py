@@ -11,8 +11,8 @@ from testbed.calibration.probe import ProbeStation, describe_setup
 from testbed.cli.common import config_argument, json_option, new_file, out, print_json, set_option
 from testbed.config import load_config
 from testbed.errors import InputError, RunError
-from testbed.fleet import FrameDropped
 from testbed.nodes import local_fleet
+from testbed.radios.fleet import FrameDropped
 
 
 @click.command()

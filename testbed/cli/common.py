@@ -9,7 +9,7 @@ from typing import Any
 import click
 from rich.console import Console
 
-from dsp.geometry import ArrayGeometry
+from dsp.array.geometry import ArrayGeometry
 from testbed.errors import InputError
 
 # Markup is off so that users' text stays text.

@@ -44,7 +44,7 @@ def check(source: str, overrides: tuple[str, ...], as_json: bool) -> None:
     from testbed.calibration.calibrator import Calibrator
     from testbed.link.link import Link
     from testbed.link.timeline import air_time, draw_timeline
-    from testbed.simulation import build_truth
+    from testbed.radios.simulation import build_truth
 
     for opens_its_files in (Link, Calibrator, build_truth):
         opens_its_files(config)

@@ -27,9 +27,9 @@ def run(
     from testbed.config import load_config
 
     config = load_config(source, overrides)
-    from testbed.results import FrameResult
-    from testbed.running import planned_frames
-    from testbed.running import run as run_frames
+    from testbed.link.results import FrameResult
+    from testbed.runs.running import planned_frames
+    from testbed.runs.running import run as run_frames
 
     with ExitStack() as stack:
         total, view = planned_frames(config, frames), None

@@ -6,10 +6,10 @@ from typing import Any
 import click
 import numpy as np
 
-from dsp.bound import beam_pattern
-from dsp.geometry import ArrayGeometry
+from dsp.array.bound import beam_pattern
+from dsp.array.geometry import ArrayGeometry
+from dsp.array.selection import SELECTIONS, one_path_bound, select_receivers, side_lobes
 from dsp.metrics import decibels
-from dsp.selection import SELECTIONS, one_path_bound, select_receivers, side_lobes
 from testbed.cli.common import geometry_options, json_option, new_file, out, print_json, read_geometry
 from testbed.cli.tables import shown, table
 from testbed.errors import InputError

@@ -6,16 +6,16 @@ from typing import Any
 import click
 import numpy as np
 
+from dsp.array.geometry import ArrayGeometry
+from dsp.array.selection import SELECTIONS, select_receivers
 from dsp.checks import receive_indices
-from dsp.geometry import ArrayGeometry
-from dsp.selection import SELECTIONS, select_receivers
 from dsp.transfer.api import transfer_methods
-from testbed.channels.files import read_channels
-from testbed.channels.trial import ZERO_FILL, score_methods, transfer_file
 from testbed.cli.common import err, geometry_options, json_option, new_file, out, print_json, read_geometry
 from testbed.cli.tables import shown, table
 from testbed.errors import InputError
-from testbed.plugins import load_plugins
+from testbed.files.channels import read_channels
+from testbed.files.plugins import load_plugins
+from testbed.studies.own_channels import ZERO_FILL, score_methods, transfer_file
 
 
 @click.command()

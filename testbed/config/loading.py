@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from testbed.config.keys import all_keys
 from testbed.config.model import Config
 from testbed.errors import InputError
-from testbed.text import read_toml
+from testbed.files.text import read_toml
 
 Overrides = Mapping[str, Any] | Iterable[str]
 """`{"sim.snr_db": 10}`, or `["sim.snr_db=10"]` as on the command line."""

@@ -7,13 +7,14 @@ from pydantic import Field, model_validator
 
 from drivers.schema import Section
 from drivers.settings import BoardSettings, RadioSettings
-from dsp.geometry import ArrayGeometry
-from dsp.ofdm import Ofdm
-from dsp.selection import select_receivers
+from dsp.array.geometry import ArrayGeometry
+from dsp.array.selection import select_receivers
+from dsp.modem.ofdm import Ofdm
 from sim_backend.emulator.settings import EmulatorSettings
 from sim_backend.settings import SimSettings
 from testbed.config.boards import check_boards
 from testbed.config.control import ControlSettings
+from testbed.config.schedule import fault
 from testbed.config.sections import (
     ArraySettings,
     CalibrationSettings,
@@ -24,7 +25,6 @@ from testbed.config.sections import (
     Requirements,
     UserSettings,
 )
-from testbed.schedule import fault
 
 MAX_FRAME_SAMPLES = 2**27
 MAX_CHANNEL_ENTRIES = 2**25

@@ -8,9 +8,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeInt, field_validator, model_validator
 
 from drivers.schema import Decibels, Seconds, Section
-from dsp.geometry import ArrayGeometry
-from dsp.selection import SELECTIONS
-from testbed.schedule import parse_schedule
+from dsp.array.geometry import ArrayGeometry
+from dsp.array.selection import SELECTIONS
+from testbed.config.schedule import parse_schedule
 
 BASELINES = ("none", "feedback")
 

@@ -9,8 +9,8 @@ from dsp.transfer.auto import distrust
 from testbed.config import Config
 from testbed.link.exchange import Exchange
 from testbed.link.pilots import Sounded
+from testbed.link.results import FrameResult
 from testbed.link.transfer import DownlinkChannel
-from testbed.results import FrameResult
 
 _CLIPPED_SHARE = 1e-3
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from drivers.radio import Capture
-from dsp.precoding import limit_peak
-from dsp.sync import Preamble, shift_frequency
+from dsp.mimo.precoding import limit_peak
+from dsp.modem.sync import Preamble, shift_frequency
 from testbed.config import Config
 from testbed.link.layout import Layout, Span
 from testbed.link.rig import Direction, Rig, Transmission

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable
 
+from testbed.config.schedule import Part
 from testbed.link.exchange import Exchange
 from testbed.link.station import BaseStation
 from testbed.link.users import Users
-from testbed.schedule import Part
 
 
 def run_parts(parts: Iterable[Part], air: Exchange, station: BaseStation, users: Users) -> None:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 
-from dsp.sequences import known_symbols
-from dsp.sync import Preamble
+from dsp.modem.sequences import known_symbols
+from dsp.modem.sync import Preamble
 from testbed.config import Config
 
 DOWNLINK_PILOTS = 2

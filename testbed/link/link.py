@@ -2,19 +2,19 @@
 
 from testbed.calibration.saved import SavedCalibration
 from testbed.config import Config
+from testbed.config.schedule import parse_schedule
 from testbed.link.diagnosis import diagnose
 from testbed.link.exchange import Exchange
 from testbed.link.frame import run_parts
 from testbed.link.layout import Layout
 from testbed.link.payload import Payload
+from testbed.link.results import FrameMetrics, FrameResult
 from testbed.link.rig import DIRECTIONS, Rig
 from testbed.link.state import Frame, Memory
 from testbed.link.station import BaseStation, Served
 from testbed.link.streams import Streams
 from testbed.link.transfer import check_methods
 from testbed.link.users import Users
-from testbed.results import FrameMetrics, FrameResult
-from testbed.schedule import parse_schedule
 
 
 class Link:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dsp.sequences import known_bytes
+from dsp.modem.sequences import known_bytes
 from testbed.config import Config
 from testbed.errors import InputError
 

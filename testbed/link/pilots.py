@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsp.delay import smooth_band
-from dsp.equalisation import smooth_phase
-from dsp.estimation import estimate_channel, fill_band
-from dsp.sequences import known_symbols
+from dsp.mimo.estimation import estimate_channel, fill_band
+from dsp.modem.equalisation import smooth_phase
+from dsp.modem.sequences import known_symbols
 from testbed.link.exchange import Exchange
 from testbed.link.layout import QUIET_SYMBOLS, Layout
 

@@ -10,8 +10,8 @@ import numpy as np
 from drivers.radio import Burst, Capture
 from sim_backend.radios import ARRAY, TERMINALS
 from testbed.config import Config
-from testbed.fleet import Fleet
 from testbed.link.layout import Span
+from testbed.radios.fleet import Fleet
 
 Direction = Literal["uplink", "downlink"]
 DIRECTIONS: tuple[Direction, ...] = ("uplink", "downlink")

@@ -4,10 +4,10 @@ from collections.abc import Collection
 
 import numpy as np
 
-from dsp.scheduling import semi_orthogonal
+from dsp.mimo.scheduling import semi_orthogonal
 from testbed.config.sections import UserSettings
+from testbed.link.results import Block
 from testbed.link.rig import Direction
-from testbed.results import Block
 
 _MEMORY = 20
 """Frames over which proportional fairness averages each user's rate."""

@@ -7,11 +7,11 @@ import numpy as np
 from testbed.config import Config
 from testbed.link.exchange import Exchange, Lock
 from testbed.link.layout import Layout
+from testbed.link.results import FrameResult
 from testbed.link.rig import DIRECTIONS, Direction
 from testbed.link.scheduler import Scheduler
 from testbed.link.streams import Streams
 from testbed.link.transfer import Transferrer
-from testbed.results import FrameResult
 
 
 class Memory:

@@ -4,14 +4,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from dsp.detection import detect
-from dsp.precoding import precode
+from dsp.mimo.detection import detect
+from dsp.mimo.precoding import precode
+from testbed.config.schedule import Part
 from testbed.link.pilots import Comb, Sounded, on_every_subcarrier, read_pilots, read_probe, sound, uplink_noise
 from testbed.link.rig import Direction
 from testbed.link.state import Frame
 from testbed.link.streams import Sent
 from testbed.link.transfer import DownlinkChannel
-from testbed.schedule import Part
 
 Served = Mapping[Direction, tuple[int, ...]]
 

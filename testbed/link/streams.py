@@ -5,18 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsp.coding import BlockCode
-from dsp.equalisation import track_phase
 from dsp.metrics import measured_sinr
-from dsp.qam import BITS_PER_SYMBOL, map_bits, soft_demap
-from dsp.sequences import known_symbols
+from dsp.modem.coding import BlockCode
+from dsp.modem.equalisation import track_phase
+from dsp.modem.qam import BITS_PER_SYMBOL, map_bits, soft_demap
+from dsp.modem.sequences import known_symbols
 from testbed.config import Config
+from testbed.config.schedule import Part
 from testbed.errors import InputError
 from testbed.link.layout import DOWNLINK_PILOTS, Layout
 from testbed.link.payload import Payload
+from testbed.link.results import Block, BlockMetrics
 from testbed.link.rig import Direction
-from testbed.results import Block, BlockMetrics
-from testbed.schedule import Part
 
 
 @dataclass(frozen=True)

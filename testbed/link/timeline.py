@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from testbed.config import Config
+from testbed.config.schedule import SLOTS, parse_schedule
 from testbed.link.layout import Layout
-from testbed.schedule import SLOTS, parse_schedule
 
 _BAR_WIDTH = 40
 

@@ -5,18 +5,18 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dsp.calibration import Calibration
-from dsp.estimation import average_subbands, estimate_channel, fill_band
-from dsp.precoding import maximum_ratio, regularised_zero_forcing, zero_forcing
+from dsp.array.calibration import Calibration
+from dsp.mimo.estimation import average_subbands, estimate_channel, fill_band
+from dsp.mimo.precoding import maximum_ratio, regularised_zero_forcing, zero_forcing
 from dsp.transfer.api import explain_transfer, transfer_channel, transfer_methods
 from dsp.transfer.auto import Tracker
 from dsp.transfer.result import Paths, Transfer
 from testbed.config import Config
 from testbed.config.sections import BASELINES
 from testbed.errors import InputError, RunError
+from testbed.files.plugins import load_plugins
 from testbed.link.pilots import Comb, Sounded
 from testbed.link.stopwatch import Stopwatch
-from testbed.plugins import load_plugins
 
 _SETTINGS = {"oversampling", "local_refinements", "cyclic_refinements", "threshold"}
 

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dsp.equalisation import equalise
+from dsp.modem.equalisation import equalise
+from testbed.config.schedule import Part
 from testbed.link.pilots import probe_grid
 from testbed.link.state import Frame
 from testbed.link.streams import Sent
-from testbed.schedule import Part
 
 
 class Users:

@@ -11,13 +11,13 @@ import zmq
 from drivers.radio import Burst, Capture, RadioInfo
 from testbed.config import Config
 from testbed.config.control import ControlSettings
-from testbed.emulation import reachable
 from testbed.errors import RunError
-from testbed.fleet import FrameDropped, collection_order
 from testbed.nodes import messages
 from testbed.nodes.access import guarded_context, listen
 from testbed.nodes.messages import Abort, Arm, Captured, Collect, Done, Fault, Hello, Step, Trigger
 from testbed.nodes.process import NodeProcess, node_names, setup_digest
+from testbed.radios.emulation import reachable
+from testbed.radios.fleet import FrameDropped, collection_order
 
 _POLL_MS = 20
 _CLOCK_DRIFT = 1e-4

@@ -38,7 +38,7 @@ from testbed.nodes.messages import (
     encode,
 )
 from testbed.nodes.process import setup_digest
-from testbed.simulation import build_world
+from testbed.radios.simulation import build_world
 
 _HEARTBEAT_SECONDS = 0.2
 

@@ -9,11 +9,11 @@ from typing import Any
 from testbed.calibration.calibrator import Calibrator
 from testbed.config import Config
 from testbed.errors import InputError, RunError
-from testbed.experiment import Experiment
+from testbed.link.results import FrameMetrics, FrameResult
 from testbed.nodes.hub import Hub
 from testbed.operating.store import OPEN, Store
 from testbed.recording import Recorder, Recording
-from testbed.results import FrameMetrics, FrameResult
+from testbed.runs.experiment import Experiment
 from testbed.view.live import LiveView
 
 _IDLE_SECONDS = 0.02

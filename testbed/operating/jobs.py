@@ -9,7 +9,7 @@ from pydantic import Field, ValidationError, field_validator, model_validator
 from drivers.schema import Seconds, Section
 from testbed.config import Config, change_config
 from testbed.errors import InputError
-from testbed.text import read_toml
+from testbed.files.text import read_toml
 
 JOB_KEYS = (
     *("frame.schedule", "frame.data_symbols", "frame.pilot_comb"),

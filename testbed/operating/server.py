@@ -18,7 +18,7 @@ from testbed.nodes.process import node_names
 from testbed.operating.controller import Controller
 from testbed.operating.jobs import read_job
 from testbed.operating.store import OPEN, Store
-from testbed.summary import Summary
+from testbed.runs.summary import Summary
 
 _MAX_REQUEST_BYTES = 1 << 22
 _MAX_OPEN_JOBS = 1000

@@ -11,8 +11,8 @@ from typing import Any
 import msgspec
 
 from testbed.errors import InputError, RunError
+from testbed.link.results import FrameMetrics
 from testbed.operating.jobs import Job
-from testbed.results import FrameMetrics
 
 VERSION = 1
 OPEN = ("queued", "running", "paused")

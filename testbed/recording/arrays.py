@@ -7,9 +7,9 @@ import numpy as np
 
 from testbed.config import Config
 from testbed.errors import InputError
+from testbed.link.results import FrameResult
 from testbed.link.rig import DIRECTIONS
 from testbed.recording.contents import AXES, coordinates
-from testbed.results import FrameResult
 
 _SAMPLES = {"uplink_samples": ("receiver", "sample"), "downlink_samples": ("terminal", "sample")}
 _FIGURES = ("nmse", "measured_nmse", "sounding_nmse", "expected_nmse")

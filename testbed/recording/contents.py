@@ -7,9 +7,9 @@ import numpy as np
 
 from dsp.transfer.result import Paths
 from testbed.config import Config
+from testbed.link.results import Block, FrameMetrics, FrameResult
 from testbed.link.rig import DIRECTIONS, Direction
 from testbed.recording.layout import reading
-from testbed.results import Block, FrameMetrics, FrameResult
 
 _TRANSMIT = ("user", "subcarrier", "antenna")
 AXES: dict[str, tuple[str, ...]] = {

@@ -13,9 +13,9 @@ import msgspec
 import numpy as np
 
 from testbed.errors import InputError, RunError
+from testbed.link.results import BlockMetrics
 from testbed.link.rig import DIRECTIONS
 from testbed.recording.reader import Recording
-from testbed.results import BlockMetrics
 
 FORMAT, VERSION = "asymimo-export", 1
 _FRAME_COLUMNS = ("frame", "method", "dropped", "nmse", "measured_nmse", "sounding_nmse", "expected_nmse", "air_time")

@@ -7,18 +7,18 @@ import msgspec
 import numpy as np
 
 from drivers.radio import Capture
-from dsp.precoding import downlink_sinr
+from dsp.mimo.precoding import downlink_sinr
 from testbed.config import Config
 from testbed.config.loading import Overrides
 from testbed.errors import InputError
-from testbed.fleet import FrameDropped
 from testbed.link.link import Link
+from testbed.link.results import BlockMetrics, FrameMetrics, FrameResult
 from testbed.link.rig import DIRECTIONS, Transmission
+from testbed.radios.fleet import FrameDropped
 from testbed.recording.changes import for_receivers, replay_config
 from testbed.recording.reader import Recording
-from testbed.results import BlockMetrics, FrameMetrics, FrameResult
-from testbed.scoring import transfer_nmse
-from testbed.summary import Summary
+from testbed.runs.scoring import transfer_nmse
+from testbed.runs.summary import Summary
 
 _SAME_PRECODER = 1e-4
 """Relative distance: room for another machine's rounding, and 80 dB below the signal."""

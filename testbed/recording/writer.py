@@ -15,6 +15,7 @@ import numpy as np
 from testbed.calibration.saved import SavedCalibration
 from testbed.config import Config
 from testbed.errors import InputError, RunError
+from testbed.link.results import FrameResult
 from testbed.recording.captures import write_captures
 from testbed.recording.contents import write_contents
 from testbed.recording.layout import (
@@ -31,7 +32,6 @@ from testbed.recording.layout import (
     frame_file,
 )
 from testbed.recording.reader import Recording
-from testbed.results import FrameResult
 
 
 class FrameNumbers(Set[int]):

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from testbed.errors import InputError
-from testbed.text import read_text, read_toml
+from testbed.files.text import read_text, read_toml
 
 UPLINK_SHARE = 1 / 3
 _LARGEST_FIGURE = 1e15

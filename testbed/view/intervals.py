@@ -8,8 +8,8 @@ from typing import Any
 from scipy.special import stdtrit
 
 from testbed.config import Config
-from testbed.results import FrameMetrics
-from testbed.summary import Summary
+from testbed.link.results import FrameMetrics
+from testbed.runs.summary import Summary
 
 BATCHES = 10
 

@@ -11,9 +11,9 @@ from typing import Any
 import msgspec
 
 from testbed.config import Config
+from testbed.link.results import FrameResult
 from testbed.link.rig import Wiring
-from testbed.results import FrameResult
-from testbed.summary import Summary
+from testbed.runs.summary import Summary
 from testbed.view.server import serve
 from testbed.view.snapshot import frame_point, frame_snapshot
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsp.geometry import ArrayGeometry
+from dsp.array.geometry import ArrayGeometry
 from testbed.config import Config
+from testbed.config.schedule import SLOTS
+from testbed.link.results import BlockMetrics, FrameMetrics, FrameResult
 from testbed.link.timeline import timeline
-from testbed.results import BlockMetrics, FrameMetrics, FrameResult
-from testbed.schedule import SLOTS
 
 MAX_USERS = 32
 _SYMBOLS = 200

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 from drivers import Burst, RadioError
-from dsp.sync import Preamble
+from dsp.modem.sync import Preamble
 from testbed import load_config
-from testbed.emulation import reachable
-from testbed.fleet import DirectFleet
 from testbed.link.rig import LiveRig, Transmission, Wiring
 from testbed.nodes.node import open_radios
 from testbed.nodes.process import node_names
+from testbed.radios.emulation import reachable
+from testbed.radios.fleet import DirectFleet
 from tests.boards import needs_libiio, small
 from tests.simulated import SMALL
 

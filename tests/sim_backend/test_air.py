@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from sim_backend.air import Air
 from sim_backend.chains import convert
 from testbed import load_config
-from testbed.simulation import build_world
+from testbed.radios.simulation import build_world
 
 
 def world(*overrides):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsp.geometry import ArrayGeometry
+from dsp.array.geometry import ArrayGeometry
 
 
 class Axis(NamedTuple):

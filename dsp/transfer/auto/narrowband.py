@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dsp.geometry import ArrayGeometry
+from dsp.array.geometry import ArrayGeometry
 from dsp.transfer.auto.blend import Account, at_all_antennas, blend, mean_power, normalise
 from dsp.transfer.auto.dense import CLUSTERED, fit_dense
 from dsp.transfer.auto.lattice import Lattice, antenna_lattice, subcarrier_lattice

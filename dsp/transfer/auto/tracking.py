@@ -6,8 +6,8 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dsp.array.geometry import ArrayGeometry, as_geometry
 from dsp.checks import finite_array, receive_indices
-from dsp.geometry import ArrayGeometry, as_geometry
 from dsp.transfer.auto.wideband import transfer_bands
 from dsp.transfer.result import Paths, Transfer
 

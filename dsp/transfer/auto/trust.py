@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dsp.array.geometry import ArrayGeometry, as_geometry
 from dsp.checks import receive_indices
-from dsp.geometry import ArrayGeometry, as_geometry
 from dsp.transfer.auto.lattice import antenna_lattice
 
 _TRUSTED_NMSE = 0.1

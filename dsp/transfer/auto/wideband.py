@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dsp.array.geometry import ArrayGeometry, as_geometry
 from dsp.checks import finite_array, per_channel, receive_indices
-from dsp.geometry import ArrayGeometry, as_geometry
 from dsp.transfer.auto.lattice import antenna_lattice
 from dsp.transfer.auto.one_band import transfer_band
 from dsp.transfer.result import Paths, Transfer

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from dsp.bound import cramer_rao_nmse
-from dsp.estimation import estimate_channel
-from dsp.geometry import ArrayGeometry
+from dsp.array.bound import cramer_rao_nmse
+from dsp.array.geometry import ArrayGeometry
+from dsp.array.selection import select_receivers
 from dsp.metrics import decibels
-from dsp.selection import select_receivers
+from dsp.mimo.estimation import estimate_channel
 from dsp.transfer.api import transfer_channel
 from sim_backend.channel import complex_normal
 from testbed.studies.paper.result import REFERENCE, Claim, Panel, Result, leads

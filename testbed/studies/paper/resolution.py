@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.signal import find_peaks, peak_widths
 
-from dsp.bound import beam_pattern
-from dsp.geometry import ArrayGeometry
+from dsp.array.bound import beam_pattern
+from dsp.array.geometry import ArrayGeometry
+from dsp.array.selection import select_receivers
 from dsp.metrics import decibels
-from dsp.selection import select_receivers
 from testbed.studies.paper.result import COLOURS, REFERENCE, Claim, Panel, Result
 
 _RECEIVERS = 32

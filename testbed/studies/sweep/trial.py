@@ -3,20 +3,20 @@
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from dsp.detection import detect
-from dsp.estimation import fill_band
 from dsp.metrics import aligned_nmse
-from dsp.precoding import downlink_sinr
+from dsp.mimo.detection import detect
+from dsp.mimo.estimation import fill_band
+from dsp.mimo.precoding import downlink_sinr
 from sim_backend.channel import complex_normal
 from sim_backend.radios import simulated_radios
 from testbed.config import Config
-from testbed.experiment import Experiment
-from testbed.fleet import DirectFleet
 from testbed.link.pilots import Comb
 from testbed.link.stopwatch import Stopwatch
 from testbed.link.transfer import Transferrer, check_methods
-from testbed.simulation import build_truth, build_world
-from testbed.summary import Summary
+from testbed.radios.fleet import DirectFleet
+from testbed.radios.simulation import build_truth, build_world
+from testbed.runs.experiment import Experiment
+from testbed.runs.summary import Summary
 
 Figures = dict[str, float]
 _PILOT_BURST, _DOWNLINK_BURST = 1, 2

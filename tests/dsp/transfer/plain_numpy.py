@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.fft
 
-from dsp.geometry import as_geometry
+from dsp.array.geometry import as_geometry
 
 
 def complex_normal(rng, *shape):

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from sim_backend.radios import simulated_radios
-from testbed.experiment import Experiment
-from testbed.fleet import DirectFleet
 from testbed.link.timeline import air_time
-from testbed.simulation import build_world
+from testbed.radios.fleet import DirectFleet
+from testbed.radios.simulation import build_world
+from testbed.runs.experiment import Experiment
 from tests.simulated import SMALL, experiment, figures
 
 ONE_PATH = ("users.count=1", "sim.channel.paths=1", "sim.channel.line_of_sight=true")

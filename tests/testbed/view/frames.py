@@ -2,10 +2,10 @@
 
 from sim_backend.radios import simulated_radios
 from testbed.config import load_config
-from testbed.experiment import Experiment
-from testbed.fleet import DirectFleet
+from testbed.radios.fleet import DirectFleet
+from testbed.radios.simulation import build_world
 from testbed.recording import Recorder
-from testbed.simulation import build_world
+from testbed.runs.experiment import Experiment
 
 SMALL = ["array.antennas=16", "array.receivers=8", "users.count=2", "processing.transfer=mnomp"]
 MARKUP = "<img src=x id=injected><!--<script>&amp;"

@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.channels import gaussian, over_band
-from dsp.geometry import ArrayGeometry
+from dsp.array.geometry import ArrayGeometry
 
 LINE = ArrayGeometry(128)
 BAND = np.r_[-26:0, 1:27]

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.channels import clustered, gaussian, unit_power
-from dsp.geometry import ArrayGeometry
+from dsp.array.geometry import ArrayGeometry
 from dsp.transfer.api import explain_transfer, transfer_channel
 from dsp.transfer.auto import distrust
 from tests.dsp.transfer.auto.scenes import LINE, error_db, few_paths, observe, rebuild

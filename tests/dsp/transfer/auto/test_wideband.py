@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.channels import clustered, gaussian, unit_power
-from dsp.geometry import ArrayGeometry
+from dsp.array.geometry import ArrayGeometry
 from dsp.transfer.api import transfer_channel
 from dsp.transfer.auto import explain_wideband, transfer_wideband
 from tests.dsp.transfer.auto.scenes import BAND, LINE, delayed_paths, error_db, few_paths, observe, rebuild

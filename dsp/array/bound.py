@@ -1,0 +1,69 @@
+"""What a choice of receivers allows: the Cramer-Rao bound of the transferred channel, and the beam pattern."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dsp.array.geometry import ArrayGeometry, as_geometry
+from dsp.checks import finite_array, receive_indices, variance
+
+_RANK_TOLERANCE = 1e-12
+
+
+def cramer_rao_nmse(
+    azimuth: ArrayLike,
+    gain: ArrayLike,
+    receive: ArrayLike,
+    antennas: int | ArrayGeometry,
+    noise_var: ArrayLike,
+    elevation: ArrayLike = 0.0,
+) -> np.ndarray:
+    """The least NMSE over all M antennas of an unbiased transfer that knows only the number of paths.
+
+    The bound is local: it does not see that a grating lobe fits as well as the true angle.
+
+    Args:
+        azimuth, elevation: (..., P) angles of the paths, in radians from broadside.
+        gain: (..., P) complex gains; the channel is the sum of `gain * geometry.steering(azimuth, elevation)`.
+        receive: (N,) the antennas that receive.
+        antennas: M for a half-wavelength line, or an array geometry.
+        noise_var: the error variance of one uplink entry; broadcasts against (...).
+
+    Returns:
+        (...) linear NMSE; infinite where the receivers are too few for the paths, or the channel is zero.
+    """
+    geometry = as_geometry(antennas)
+    receive = receive_indices(receive, geometry.antennas)
+    gain = finite_array("gain", gain, "..., paths")
+    steering = geometry.steering(finite_array("azimuth", azimuth, "..."), finite_array("elevation", elevation, "..."))
+    waves = gain[..., None] * steering
+    energy = np.sum(abs(waves.sum(axis=-2)) ** 2, axis=-1)
+    basis = tangent_basis(np.exp(1j * np.angle(waves)) * (waves != 0), geometry)
+    seen = basis[..., receive]
+    information = (seen @ seen.conj().mT).real
+    # A direction that moves no antenna at all is no unknown: give it full information, then take its share off.
+    idle = np.asarray(~basis.any(axis=-1))
+    strengths = np.linalg.eigvalsh(information + idle[..., None] * np.eye(idle.shape[-1]))
+    spread = np.sum(1 / np.maximum(strengths, _RANK_TOLERANCE), axis=-1) - idle.sum(axis=-1)
+    known = (strengths[..., 0] > _RANK_TOLERANCE) & (energy > 0)
+    return np.where(known, variance("noise_var", noise_var) / 2 * spread / np.where(known, energy, 1), np.inf)
+
+
+def tangent_basis(waves: np.ndarray, geometry: ArrayGeometry) -> np.ndarray:
+    """(..., unknowns, M) ways in which the gains and angles of (..., P, M) `waves` can move their sum.
+
+    The rows are orthonormal under the real inner product, or zero where an unknown is redundant.
+    """
+    places = geometry.positions - geometry.positions.mean(axis=0)
+    slopes = [1j * waves * (axis / abs(axis).max()) for axis in places.T if axis.any()]
+    moves = np.ascontiguousarray(np.concatenate([waves, 1j * waves, *slopes], axis=-2))
+    _, sizes, basis = np.linalg.svd(moves.view(float), full_matrices=False)
+    return np.ascontiguousarray(basis * (sizes > _RANK_TOLERANCE * sizes[..., :1])[..., None]).view(complex)
+
+
+def beam_pattern(
+    receive: ArrayLike, antennas: int | ArrayGeometry, azimuth: ArrayLike, elevation: ArrayLike = 0.0
+) -> np.ndarray:
+    """(...) linear power of the receivers' broadside beam toward (...) angles in radians; 1 at its peak."""
+    geometry = as_geometry(antennas)
+    steering = geometry.steering(finite_array("azimuth", azimuth, "..."), finite_array("elevation", elevation, "..."))
+    return abs(steering[..., receive_indices(receive, geometry.antennas)].mean(axis=-1)) ** 2

@@ -1,0 +1,1 @@
+"""Several users at once: estimating their channels, separating them and precoding for them."""

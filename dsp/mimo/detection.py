@@ -1,0 +1,52 @@
+"""Linear detection of the users' uplink symbols."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dsp.checks import complex64_array, one_variance
+from dsp.compiled import kernel
+from dsp.mimo.inversion import inverse_beams, matched_beams
+
+_UNHEARD_VAR = 1e12  # Stands for infinity, and keeps whatever is computed from it finite.
+
+
+def detect(grid: ArrayLike, channel: ArrayLike, noise_var: float, method: str) -> tuple[np.ndarray, np.ndarray]:
+    """Separate the users' unit-power symbols by the method "mrc", "zf" or "lmmse".
+
+    `grid` (N, symbols, F) is what the antennas received through `channel` (K, F, N), with noise of `noise_var` in
+    each entry. Returns the unbiased symbols (K, symbols, F) and the variance (K, F) of their noise plus interference.
+    A user whose channel is zero gets zeros, with a variance of 1e12. Users that cannot be told apart (in the same
+    place, or more of them than antennas) interfere with each other, and their variance says so.
+    """
+    grid = complex64_array("grid", grid, "antennas, symbols, subcarriers")
+    channel = complex64_array("channel", channel, "users, subcarriers, antennas")
+    noise_var = one_variance("noise_var", noise_var)
+    if method not in ("mrc", "zf", "lmmse"):
+        raise ValueError(f"method must be mrc, zf or lmmse; got {method!r}")
+    if channel.shape[1:] != (grid.shape[2], grid.shape[0]):
+        raise ValueError(
+            f"channel (users, subcarriers, antennas) {channel.shape} does not fit "
+            f"grid (antennas, symbols, subcarriers) {grid.shape}"
+        )
+    beams = matched_beams(channel) if method == "mrc" else inverse_beams(channel, noise_var if method == "lmmse" else 0)
+    # The product is quick only if each subcarrier's matrix is contiguous.
+    combined = beams.weights.transpose(1, 0, 2) @ np.ascontiguousarray(grid.transpose(2, 0, 1))
+    return _unbiased(combined, beams.gain, beams.leakage, noise_var)
+
+
+@kernel
+def _unbiased(
+    combined: np.ndarray, gain: np.ndarray, leakage: np.ndarray, noise_var: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """What the beams passed, (F, K, symbols) -> the results of `detect`."""
+    subcarriers, users, count = combined.shape
+    symbols, error_var = np.empty((users, count, subcarriers), np.complex64), np.empty(gain.shape, np.float32)
+    for k in range(users):
+        for f in range(subcarriers):
+            unwanted = leakage[k, f] + noise_var
+            heard = gain[k, f] ** 2 * _UNHEARD_VAR > unwanted
+            unbias = 1 / gain[k, f] if heard else 0.0
+            error_var[k, f] = unwanted * unbias**2 if heard else _UNHEARD_VAR
+            for s in range(count):
+                symbols[k, s, f] = complex(combined[f, k, s].real * unbias, combined[f, k, s].imag * unbias)
+    return symbols, error_var

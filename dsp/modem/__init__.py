@@ -1,0 +1,1 @@
+"""One stream, from bits to samples and back."""

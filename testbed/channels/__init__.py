@@ -1,1 +1,0 @@
-"""Users' own channels, from files."""

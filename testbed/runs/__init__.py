@@ -1,0 +1,1 @@
+"""Many frames: running them, scoring them and adding up their figures."""
