@@ -2,9 +2,11 @@ from .config import Config as Config
 from .config import load_config as load_config
 from .errors import InputError as InputError
 from .errors import RunError as RunError
+from .link.results import FrameMetrics as FrameMetrics
 from .link.results import FrameResult as FrameResult
 from .operating.client import Client as Client
 from .operating.jobs import Job as Job
+from .recording import NamedArray as NamedArray
 from .recording import Recording as Recording
 from .recording import export as export
 from .recording import replay as replay

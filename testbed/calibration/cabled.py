@@ -1,7 +1,5 @@
 """Reads chain responses that were measured by cable, as with a network analyser."""
 
-import csv
-import math
 import time
 from collections import defaultdict
 from pathlib import Path
@@ -13,10 +11,11 @@ from dsp.array.calibration import Calibration
 from testbed.calibration.saved import SavedCalibration
 from testbed.config import Config
 from testbed.errors import InputError
-from testbed.files.text import read_text
+from testbed.files.tables import Table
 
 COLUMNS = ("side", "antenna", "frequency_hz", "gain_db", "phase_deg")
-_Points = dict[tuple[str, int], list[list[float]]]
+_Points = dict[tuple[str, int], dict[float, tuple[float, float]]]
+"""For each side and antenna, the gain and phase at each frequency."""
 
 
 def read_cabled(path: Path, config: Config, setup: dict[str, Any]) -> SavedCalibration:
@@ -27,7 +26,7 @@ def read_cabled(path: Path, config: Config, setup: dict[str, Any]) -> SavedCalib
     def response(side: str, antenna: int) -> np.ndarray:
         if (side, antenna) not in points:
             raise InputError(f"{path} has no {side} row for antenna {antenna}; add one")
-        measured, gain, phase = np.array(sorted(points[side, antenna])).T
+        measured, gain, phase = np.array(sorted((hertz, *rest) for hertz, rest in points[side, antenna].items())).T
         if len(measured) > 1 and (measured[0] > frequencies[0] or measured[-1] < frequencies[-1]):
             band = f"{frequencies[0]:.0f} to {frequencies[-1]:.0f} Hz"
             raise InputError(f"{path}: the {side} rows of antenna {antenna} must cover {band}")
@@ -43,28 +42,13 @@ def read_cabled(path: Path, config: Config, setup: dict[str, Any]) -> SavedCalib
 
 
 def _points(path: Path) -> _Points:
-    lines = read_text(path, 1 << 27).split("\n")
-    first = next((at for at, line in enumerate(lines) if all(name in line.casefold() for name in COLUMNS)), None)
-    if first is None:
-        raise InputError(f"{path} needs a header row with the columns {', '.join(COLUMNS)}")
-    delimiter = max(",;\t", key=lines[first].count)
-    reader = csv.reader(lines[first:], delimiter=delimiter, skipinitialspace=True)
-    points: _Points = defaultdict(list)
-    try:
-        header = [name.strip().casefold() for name in next(reader)]
-        for row in (row for row in reader if "".join(row).strip()):
-            side, *cells = (row[header.index(name)].strip().casefold() for name in COLUMNS)
-            antenna, *point = (float(cell.replace(",", ".").replace("\u2212", "-")) for cell in cells)
-            if (
-                side not in ("tx", "rx")
-                or not antenna.is_integer()
-                or not math.isfinite(sum(point))
-                or abs(point[1]) > 200
-            ):
-                raise ValueError(side)
-            points[side, int(antenna)].append(point)
-    except (ValueError, IndexError, csv.Error) as error:
-        raise InputError(
-            f"{path}, line {first + reader.line_num}: expected tx or rx, an antenna's index and three plain numbers"
-        ) from error
+    table = Table(path, COLUMNS)
+    points: _Points = defaultdict(dict)
+    for line, row in table.rows.items():
+        side = row["side"].casefold()
+        antenna, frequency, gain, phase = (table.number(line, column) for column in COLUMNS[1:])
+        if side not in ("tx", "rx") or not antenna.is_integer() or abs(gain) > 200:
+            raise table.error(line, "expected tx or rx, an antenna's index, and a gain within 200 dB")
+        if points[side, int(antenna)].setdefault(frequency, (gain, phase)) != (gain, phase):
+            raise table.error(line, "an earlier row gives this chain and frequency other values; remove one")
     return points

@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import shutil
 import signal
 from typing import Any
 
@@ -48,6 +49,7 @@ COMMANDS = {
         "budget": ("budget", "Cost and power of the four architectures", "budget --antennas 128 --receivers 16"),
     },
 }
+_WIDTH = 110
 _BY_NAME = {name: entry for group in COMMANDS.values() for name, entry in group.items()}
 
 
@@ -68,10 +70,13 @@ class _Commands(click.Group):
         return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        beside = shutil.get_terminal_size().columns >= _WIDTH
         for title, group in COMMANDS.items():
             with formatter.section(title):
                 for name, (_, summary, example) in group.items():
-                    formatter.write(f"  {name:<10} {summary:<43} testbed {example}\n")
+                    entry = f"  {name:<10} {summary}"
+                    formatter.write(f"{entry:<57}" if beside else f"{entry}\n{'':15}")
+                    formatter.write(f"testbed {example}\n")
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
@@ -84,7 +89,7 @@ class _Commands(click.Group):
             raise click.ClickException(str(error)) from error
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": _WIDTH})
 @click.version_option(package_name="asymimo")
 def cli() -> None:
     """Massive MIMO with fewer receivers than transmitters, on simulated radios or AD9361 boards.

@@ -1,6 +1,6 @@
 """Reads channels from .npy, .npz, .mat (v7.3 too) and CSV, and finds their axes."""
 
-import csv
+import re
 from pathlib import Path
 
 import h5py
@@ -8,9 +8,10 @@ import numpy as np
 import scipy.io
 
 from testbed.errors import InputError
-from testbed.files.text import read_text
+from testbed.files.tables import SEPARATORS, plain_name, read_lines, split_rows
 
 _MAX_ENTRIES = 1 << 26
+_PART = re.compile(r"(?<![a-z])(re|real|im|imag)(?![a-z])")
 
 
 def read_channels(
@@ -85,29 +86,48 @@ def _from_matlab(stored: np.ndarray) -> np.ndarray:
 
 
 def _table(path: Path) -> np.ndarray:
-    """Cells such as 1.5-2j or 1.5-2i. Lines of text may stand above the numbers."""
-    lines = read_text(path, 1 << 28).split("\n")
-    last = next((line for line in reversed(lines) if line.strip(" ,;\t")), "")
-    delimiter = next((mark for mark in ";\t" if mark in last), ",")
+    """Cells such as 1.5-2j or 1.5-2i, or pairs of columns headed re and im. Text may stand above the numbers."""
+    lines = read_lines(path)
+    last = next((line for line in reversed(lines) if line.strip(f" {SEPARATORS}") and line[0] != "#"), "")
+    header: list[str] = []
     rows: list[list[complex]] = []
-    for number, cells in enumerate(csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1):
-        texts = ["".join(cell.split()).replace(",", ".").replace("\u2212", "-").replace("i", "j") for cell in cells]
-        while texts and not texts[-1]:
-            texts.pop()
-        parsed = [value for value in map(_number, texts) if value is not None]
-        if not texts or not (parsed or rows):
-            continue
-        if len(parsed) != len(texts) or (rows and len(parsed) != len(rows[0])):
-            raise InputError(f"{path}, line {number}: every row needs the same count of numbers such as 1.5-2j")
-        rows.append(parsed)
+    for line, cells in split_rows(path, lines, next((mark for mark in SEPARATORS if mark in last), " ")):
+        parsed = [value for value in map(_number, cells) if value is not None]
+        if not rows and (not parsed or not cells[0]):  # A row of labels, or of numbers beside an empty corner.
+            header = cells
+        elif len(parsed) != len(cells) or (rows and len(parsed) != len(rows[0])):
+            raise InputError(f"{path}, line {line}: every row needs the same count of numbers such as 1.5-2j")
+        else:
+            rows.append(parsed)
     values = np.array(rows, complex)
+    parts = "".join(name[0] for cell in header for name in _PART.findall(plain_name(cell))[:1])
+    if rows and not values.imag.any() and parts == "ri" * (len(rows[0]) // 2) and len(parts) == len(header):
+        values = np.ascontiguousarray(values.real).view(complex)
+    elif rows:
+        _check_labels(path, header, len(rows[0]))
     if not values.imag.any():
-        raise InputError(f"{path} holds no complex numbers; write each entry in one cell, as 1.5-2j")
-    return values if values[0].imag.any() else values[1:]  # A real first row is a header of column numbers.
+        raise InputError(f"{path} holds no complex numbers; write each in one cell, as 1.5-2j, or under re and im")
+    values = values[:, 1:] if _numbers_others(values[:, 0]) or (header and not header[0]) else values
+    return values[1:] if _numbers_others(values[0]) else values
 
 
-def _number(text: str) -> complex | None:
+def _check_labels(path: Path, header: list[str], columns: int) -> None:
+    """Columns are taken as they stand, so labels such as h2, h1, h0 must not say otherwise."""
+    labels = [int(found[0]) for cell in header if len(found := re.findall(r"\d{1,9}", cell)) == 1]
+    if len(labels) == len(header) > 1 and (labels != sorted(labels) or len(labels) != columns):
+        raise InputError(
+            f"{path}: its columns do not follow their labels in rising order; sort them, or drop the labels"
+        )
+
+
+def _numbers_others(values: np.ndarray) -> bool:
+    """Whether a row or column holds only distinct indices."""
+    return len(set(values.tolist())) == len(values) > 1 and bool((values == np.abs(values).round()).all())
+
+
+def _number(cell: str) -> complex | None:
+    text = "".join(cell.split()).replace(",", ".").replace("+-", "-").replace("i", "j")
     try:
-        return complex(text)
+        return complex(text) if any(map(str.isdigit, text)) else None
     except ValueError:
         return None

@@ -1,13 +1,13 @@
 """What the data slots carry: seeded bits, or a user's file."""
 
 import struct
-from pathlib import Path
 
 import numpy as np
 
 from dsp.modem.sequences import known_bytes
 from testbed.config import Config
 from testbed.errors import InputError
+from testbed.files.text import read_bytes
 
 MAX_FILE_BYTES = 1 << 26
 _HEADER = struct.Struct("<II")
@@ -19,7 +19,7 @@ class Payload:
 
     def __init__(self, config: Config) -> None:
         self._seed = config.seed
-        self._file = None if config.payload.file is None else _read(config.payload.file)
+        self._file = None if config.payload.file is None else read_bytes(config.payload.file, MAX_FILE_BYTES)
 
     def blocks(self, direction: str, number: int, users: tuple[int, ...], size: int) -> np.ndarray:
         """(users, size) uint8 for a direction's data slot, numbered from the start of the run."""
@@ -65,14 +65,3 @@ class Reassembly:
     def contents(self) -> bytes:
         """The file, once it is whole."""
         return b"".join(piece for _, piece in sorted(self._pieces.items()))[: self._size]
-
-
-def _read(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            contents = file.read(MAX_FILE_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"cannot read payload.file {path}: {error.strerror}. Check the path.") from error
-    if len(contents) > MAX_FILE_BYTES:
-        raise InputError(f"payload.file {path} is over the limit of {MAX_FILE_BYTES >> 20} MiB; send a smaller one")
-    return contents

@@ -1,9 +1,7 @@
 """Who may connect. Whoever gets in can transmit, so any address but loopback needs CURVE keys and an allow-list."""
 
-import fcntl
 import hashlib
-import os
-import tempfile
+import socket as sockets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from ipaddress import ip_address
@@ -87,13 +85,12 @@ def connect(socket: zmq.Socket, control: ControlSettings, port: int) -> None:
 
 def hold(name: str) -> bool:
     """Claim a name on this host until this process ends; False if another process has it."""
-    path = Path(tempfile.gettempdir()) / f"asymimo-{hashlib.sha256(name.encode()).hexdigest()[:24]}.lock"
-    descriptor = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | (0 if path.exists() else os.O_CREAT), 0o644)
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        os.close(descriptor)
-        return False
+    with sockets.socket(sockets.AF_UNIX) as claim:
+        try:  # An abstract address leaves no file behind, and is the same for every user.
+            claim.bind(f"\0asymimo-{hashlib.sha256(name.encode()).hexdigest()}")
+        except OSError:
+            return False
+        claim.detach()
     return True
 
 

@@ -6,6 +6,7 @@ from testbed.config import Config
 from testbed.link.link import Link
 from testbed.link.results import FrameMetrics, FrameResult
 from testbed.link.rig import LiveRig, Wiring
+from testbed.link.warm_up import warm_up
 from testbed.radios.fleet import Fleet, FrameDropped
 from testbed.runs.scoring import Scorer
 
@@ -18,6 +19,8 @@ class Experiment:
         self.calibrator = calibrator or Calibrator(config)
         self._fleet, self._wiring, self._scorer = fleet, Wiring(config), Scorer(config)
         self._rig = LiveRig(self._wiring, fleet)
+        for method in config.processing.transfer:
+            warm_up(method)
 
     def missing_radios(self) -> list[str]:
         """The radios that the next frame needs, and that are down."""

@@ -1,17 +1,16 @@
 """The paper's cost and power models of four base stations."""
 
-import csv
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from testbed.errors import InputError
-from testbed.files.text import read_text, read_toml
+from testbed.files.tables import Table, plain_name
+from testbed.files.text import read_toml
 
 UPLINK_SHARE = 1 / 3
-_LARGEST_FIGURE = 1e15
+_FIGURES, _LARGEST_FIGURE = ("cost", "power"), 1e15
 
 
 @dataclass(frozen=True)
@@ -75,9 +74,9 @@ def read_parts(path: Path) -> dict[str, Budget]:
     if not tables:
         raise InputError(f"{path} lists no parts; add one, or leave --parts out for the paper's")
     for key, figures in tables.items():
-        if (name := _name(key)) not in parts:
+        if (name := plain_name(key)) not in parts:
             raise InputError(f"{path}: unknown part {key!r}; choose from {', '.join(parts)}")
-        if not isinstance(figures, dict) or not figures.keys() <= {"cost", "power"}:
+        if not isinstance(figures, dict) or not figures.keys() <= set(_FIGURES):
             raise InputError(f"{path}: write {name} = {{ cost = 120, power = 1.5 }}, or one of the two")
         for figure, value in figures.items():
             if type(value) not in (int, float) or not 0 <= value < _LARGEST_FIGURE:
@@ -87,50 +86,12 @@ def read_parts(path: Path) -> dict[str, Budget]:
 
 
 def _read_csv(path: Path) -> dict[str, Any]:
-    lines = read_text(path).splitlines()
-    for delimiter in ",;\t|":
-        try:
-            rows = [
-                [cell.strip() for cell in row] for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-            ]
-        except csv.Error as error:
-            raise InputError(f"{path} is not valid CSV: {error}") from None
-        for at, row in enumerate(rows):  # A title may stand above the header.
-            header = [_name(cell) for cell in row]
-            if "part" in header and {"cost", "power"} & set(header):
-                return _figures(path, header, rows[at + 1 :], delimiter)
-    raise InputError(f"{path} has no header; start it with the line: part,cost,power")
-
-
-def _figures(path: Path, header: list[str], rows: list[list[str]], delimiter: str) -> dict[str, Any]:
-    if any(
-        header.count(name) > 1 or (name != column and column.startswith(name))
-        for name in ("cost", "power")
-        for column in header
-    ):
+    table, tables = Table(path, ["part"], _FIGURES), {}
+    columns = {column for column in table.header if column.startswith(_FIGURES)}
+    if not columns or not columns <= set(_FIGURES):
         raise InputError(f"{path}: name one column cost and one power, with no units; power is in watts")
-    tables: dict[str, Any] = {}
-    for row in rows:
-        if not any(row) or row[0].startswith("#") or [_name(cell) for cell in row] == header:
-            continue
-        cells = dict(zip(header, row, strict=False))
-        if not (name := _name(cells.get("part", ""))):
-            raise InputError(f"{path}: the row {delimiter.join(row)!r} names no part; name it, or remove it")
-        if name in tables or any(row[len(header) :]):
-            raise InputError(f"{path}: {name} must have one row, with no more cells than the header")
-        tables[name] = {key: _number(cells[key], delimiter) for key in ("cost", "power") if cells.get(key)}
+    for line, row in table.rows.items():
+        if not (name := plain_name(row["part"])) or name in tables:
+            raise table.error(line, "each row must name a part of its own")
+        tables[name] = {figure: table.number(line, figure) for figure in _FIGURES if row[figure]}
     return tables
-
-
-def _number(text: str, delimiter: str) -> float | str:
-    """The text itself if it is no number, or if its mark could as well group thousands."""
-    if re.fullmatch(r"[1-9]\d{0,2}[,.]\d{3}" if delimiter == ";" else r"[1-9]\d{0,2},\d{3}", text):
-        return text
-    try:
-        return float(text.replace(",", "."))
-    except ValueError:
-        return text
-
-
-def _name(text: str) -> str:
-    return "_".join(text.casefold().split())

@@ -27,7 +27,7 @@ class Journal:
     """`done` holds the figures of each (point, trial)."""
 
     def __init__(self, file: BinaryIO, header: dict[str, Any]) -> None:
-        self._file = file
+        self._file, self._release = file, header["release"]
         file.seek(0)
         content = file.read()
         *lines, unfinished = content.split(b"\n")
@@ -41,6 +41,14 @@ class Journal:
         file.truncate(len(content) - len(unfinished))
         if not lines:
             self._write(header)
+
+    def check_extensible(self) -> None:
+        """Refuse to mix one release's trials with another's."""
+        if self._release != version("asymimo"):
+            raise InputError(
+                f"{self._file.name} holds {len(self.done)} trials of asymimo {self._release}, which this release can "
+                "read but not add to; lower --trials, or give --out a new folder"
+            )
 
     def add(self, point: int, trial: int, figures: dict[str, float]) -> None:
         """Record a finished trial."""
@@ -57,7 +65,8 @@ class Journal:
                 f"{self._file.name} has version {found.get('version')!r}, but this release reads version {_VERSION}; "
                 "upgrade asymimo, or give --out a new folder"
             )
-        if differing := [key for key in header if found.get(key) != header[key]]:
+        self._release = found.get("release")
+        if differing := [key for key in header if key != "release" and found.get(key) != header[key]]:
             raise InputError(
                 f"{self._file.name} belongs to a sweep that differs in its {', '.join(differing)}; "
                 "repeat that command to resume it, or give --out a new folder"

@@ -56,6 +56,8 @@ def sweep(
     with open_journal(folder, points, level, frames) as journal:
         wanted = [(at, trial) for trial in range(trials) for at in range(len(points))]
         tasks = [(at, trial, *jobs[at]) for at, trial in wanted if (at, trial) not in journal.done]
+        if tasks:
+            journal.check_extensible()
         report(kept := len(wanted) - len(tasks), len(wanted))
         with closing(on_cluster(tasks, cluster) if cluster else on_cores(tasks, workers)) as outcomes:
             for done, outcome in enumerate(outcomes, kept + 1):
