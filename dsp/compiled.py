@@ -10,6 +10,7 @@ from numba.core import event
 
 # Every fast-math freedom but "no NaN" and "no infinity", which would make comparisons with them undefined.
 _FAST_MATH = {"arcp", "afn", "contract", "nsz", "reassoc"}
+_NOTICE = "Compiling the signal-processing kernels, which takes up to a minute; later runs reuse them."
 
 
 class _CompileNotice(event.Listener):
@@ -20,7 +21,7 @@ class _CompileNotice(event.Listener):
     def on_start(self, compiling: Any) -> None:
         if not self.said and compiling.data["dispatcher"].py_func.__module__.startswith("dsp."):
             self.said = True
-            logging.getLogger("dsp").warning("Compiling the signal-processing kernels; later runs reuse them.")
+            logging.getLogger("dsp").warning(_NOTICE)
 
     def on_end(self, compiling: Any) -> None:
         """Nothing to say."""

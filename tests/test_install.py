@@ -1,27 +1,84 @@
+import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
+from urllib.request import ProxyHandler, build_opener
 
 import pytest
 
+from tests.boards import needs_libiio
+
 ROOT = Path(__file__).parents[1]
+NOTICE = "Compiling"
+QUICK = ("--frames=1", "--set=processing.transfer=none")  # So that few kernels compile.
 
 
-@pytest.mark.parametrize("source", [str(ROOT), f"git+{ROOT.as_uri()}"], ids=["wheel", "git"])
-def test_an_install_runs_outside_the_checkout(source, tmp_path):
-    if source.startswith("git") and not (ROOT / ".git").exists():
-        pytest.skip("this is no git checkout")
-    site = tmp_path / "site"
-    install = [sys.executable, "-m", "pip", "install", "--no-index", "--no-deps", "--no-build-isolation"]
-    subprocess.run([*install, "--target", site, source], check=True, capture_output=True)
+class Install:
+    """The package alone in a folder of its own, which cannot hold a cache, and its command run from an empty one."""
 
-    def installed(*words):
-        environment = os.environ | {"PYTHONPATH": str(site)}
-        return subprocess.check_output([sys.executable, *words], cwd=tmp_path, env=environment, text=True)
+    def __init__(self, source, folder):
+        self.site, self.cache, self.empty = folder / "site", folder / "cache", folder / "empty"
+        self.empty.mkdir()
+        pip = [sys.executable, "-m", "pip", "install", "--no-index", "--no-deps", "--no-build-isolation"]
+        subprocess.run([*pip, "--no-compile", "--target", self.site, source], check=True, capture_output=True)
+        for package in self.site.rglob("__init__.py"):
+            package.with_name("__pycache__").touch()  # Unlike permissions, this stops root too.
 
-    assert installed("-c", "import testbed; print(testbed.__file__)").startswith(str(site))
-    installed(site / "bin/testbed", "run", "--frames=1", "--set=processing.transfer=none", "--record=run")
-    installed(site / "bin/testbed", "report", "run", "--out=run.html")
-    assert "<script" in (tmp_path / "run.html").read_text()
-    assert "is valid" in installed(site / "bin/testbed", "check", "pluto-emulated")
+    def start(self, *words):
+        environment = {key: value for key, value in os.environ.items() if not key.startswith("NUMBA")}
+        environment |= {"PYTHONPATH": str(self.site), "XDG_CACHE_HOME": str(self.cache)}
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+        return subprocess.Popen([sys.executable, *words], cwd=self.empty, env=environment, text=True, **pipes)
+
+    def testbed(self, *words):
+        with self.start(self.site / "bin/testbed", *words) as process:
+            output = process.communicate()[0]
+        assert process.returncode == 0, output
+        return output
+
+
+@pytest.fixture(scope="module", params=["wheel", "git"])
+def install(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp(request.param)
+    if request.param == "git":
+        if not (ROOT / ".git").exists():
+            pytest.skip("this is no git checkout")
+        return Install(f"git+{ROOT.as_uri()}", folder)
+    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder], cwd=ROOT, check=True)
+    return Install(next(folder.glob("*.whl")), folder)
+
+
+@pytest.fixture(scope="module")
+def first_output(install):
+    return install.testbed("run", *QUICK, "--record=first")
+
+
+def test_a_read_only_install_compiles_once_and_says_so(install, first_output):
+    with install.start("-c", "import testbed; print(testbed.__file__)") as process:
+        assert process.communicate()[0].startswith(str(install.site))
+    assert first_output.count(NOTICE) == 1
+    assert NOTICE not in install.testbed("run", "impaired", *QUICK)
+    assert list(install.cache.rglob("*.nbc"))
+
+
+@needs_libiio
+def test_an_install_has_every_preset(install):
+    assert "1 completed" in install.testbed("run", "pluto-emulated", *QUICK)
+    presets = {path.name for path in (install.site / "testbed/presets").iterdir()}
+    assert presets == {path.name for path in (ROOT / "configs").iterdir()}
+    assert "[[boards]]" in install.testbed("init", "--preset=pluto-array", "-")
+
+
+@pytest.mark.usefixtures("first_output")
+def test_an_install_reports_and_watches(install):
+    install.testbed("report", "first", "--out=first.html")
+    assert "<script" in (install.empty / "first.html").read_text()
+    with install.start(install.site / "bin/testbed", "watch", "first", "--port=0") as watching:
+        try:
+            url = re.search(r"http://127\.0\.0\.1:\d+/", watching.stdout.readline())[0]
+            with build_opener(ProxyHandler({})).open(f"{url}state") as reply:
+                assert json.load(reply)["length"] == 1
+        finally:
+            watching.terminate()

@@ -50,7 +50,7 @@ def calibrate(
     if residual is not None:
         worst = f"antenna {np.argmax(errors)} at {decibels(errors.max()):.1f} dB"
         out.print(f"Residual: {residual:.1f} dB a chain. The worst transmitter is {worst}.", soft_wrap=True)
-    out.print(f"Wrote {file}. Use it with --set calibration.method=file --set calibration.file={file}", soft_wrap=True)
+    out.print(f"Wrote {file}. Use it with --set calibration.file={file}", soft_wrap=True)
 
 
 def _move(done: int, rounds: int) -> None:

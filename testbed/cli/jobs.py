@@ -46,7 +46,7 @@ def job_table(jobs: list[dict[str, Any]]) -> Table:
 @click.command()
 @click.argument("plan", required=False, type=click.Path(path_type=Path))
 @click.option("--name", help="What to call the job.")
-@click.option("--pattern", help="The frame's slots, such as BGPUNGD.")
+@click.option("--pattern", help="The key frame.schedule, such as BGPUNGD.")
 @click.option("--frames", type=int, help="How many.")
 @click.option("--duration", help='Or for how long, such as "2 h".')
 @click.option("--period", help='The least time from one frame to the next, such as "100 ms".')

@@ -4,6 +4,7 @@ import importlib
 import os
 import shutil
 import signal
+from difflib import get_close_matches
 from typing import Any
 
 import click
@@ -68,6 +69,11 @@ class _Commands(click.Group):
         command = getattr(importlib.import_module(f"testbed.cli.{module}"), cmd_name)
         command.epilog = command.epilog or f"\b\nExample: testbed {example}"
         return command
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        if args[0] not in _BY_NAME and not ctx.resilient_parsing and (near := get_close_matches(args[0], _BY_NAME, 1)):
+            ctx.fail(f"No such command {args[0]!r}. Did you mean {near[0]}?")
+        return super().resolve_command(ctx, args)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         beside = shutil.get_terminal_size().columns >= _WIDTH

@@ -47,7 +47,9 @@ def select(
     for name, layout in layouts.items():
         grid.add_row(name, shown(layout["side_lobe_db"]), shown(layout["bound_db"]))
     out.print(grid)
-    out.print(f"[array]\nselection = {layouts['designed']['receive']}", soft_wrap=True)
+    out.print(
+        f"The designed layout, for a config's [array]:\nselection = {layouts['designed']['receive']}", soft_wrap=True
+    )
 
 
 def _merits(receive: np.ndarray, geometry: ArrayGeometry) -> dict[str, Any]:

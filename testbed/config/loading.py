@@ -5,13 +5,15 @@ import difflib
 import os
 import tomllib
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
+from pydantic import TypeAdapter, ValidationError
 
 from testbed.config.keys import all_keys
 from testbed.config.model import Config
+from testbed.config.sections import Indices
 from testbed.errors import InputError
 from testbed.files.text import read_toml
 
@@ -67,8 +69,10 @@ def parse_overrides(overrides: Overrides) -> dict[str, Any]:
 
 
 def _validated(tables: dict[str, Any], overrides: Overrides, origin: str) -> Config:
-    for key, value in parse_overrides(overrides).items():
+    changes = parse_overrides(overrides)
+    for key, value in changes.items():
         _assign(tables, key, copy.deepcopy(value))
+    _imply(tables, changes)
     _anchor_paths(tables, Path.cwd())
     try:
         return Config.model_validate(tables)
@@ -76,6 +80,21 @@ def _validated(tables: dict[str, Any], overrides: Overrides, origin: str) -> Con
         problems = list(dict.fromkeys(_explain(problem) for problem in error.errors()))
         more = [f"... and {len(problems) - _SHOWN_ERRORS} more"] if len(problems) > _SHOWN_ERRORS else []
         raise InputError(origin + "\n".join(problems[:_SHOWN_ERRORS] + more)) from None
+
+
+def _imply(tables: dict[str, Any], changes: dict[str, Any]) -> None:
+    """A list of receivers gives their number, and a calibration file its method, unless those are set with it."""
+
+    def follows(table: str, leader: str, follower: str) -> bool:
+        if not isinstance(keys := tables.get(table), dict) or keys.get(leader) is None:
+            return False
+        return follower not in keys or (f"{table}.{leader}" in changes and f"{table}.{follower}" not in changes)
+
+    if follows("calibration", "file", "method"):
+        tables["calibration"]["method"] = "file"
+    if follows("array", "selection", "receivers"):
+        with suppress(ValueError):  # A name, or a mistake that the model will explain.
+            tables["array"]["receivers"] = len(TypeAdapter(Indices).validate_python(tables["array"]["selection"]))
 
 
 def _assign(tables: dict[str, Any], key: str, value: Any) -> None:

@@ -42,7 +42,7 @@ class ArraySettings(Section):
     receivers: int = Field(32, ge=1, le=1024)
     """N: how many of them also receive."""
     selection: Literal["random", "successive", "comb", "designed"] | Indices = "random"
-    """Which ones receive: `random`, `successive`, `comb`, `designed`, or a list of indices from 0."""
+    """Which ones receive: `random`, `successive`, `comb`, `designed`, or a list of indices from 0, which sets N."""
     group: int = Field(1, ge=1)
     """Select receivers in whole boards of this many adjacent antennas."""
     spacing: float = Field(0.5, gt=0, le=100)
@@ -227,7 +227,7 @@ class CalibrationSettings(Section):
     method: Literal["probe", "file", "none"] = "none"
     """Measure them from a probe at the start, load them, or take the chains as ideal."""
     file: Path | None = None
-    """What `testbed calibrate` saved, for the method `file`."""
+    """What `testbed calibrate` saved. Naming one chooses the method `file`."""
     positions: int = Field(8, ge=1, le=64)
     """Places at which the simulator stands a probe. With boards, each wired probe is one place."""
     repeats: int = Field(2, ge=1, le=64)

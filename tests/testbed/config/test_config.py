@@ -62,3 +62,15 @@ def test_a_schedule_is_refused_or_kept_whole(schedule):
     except ValueError:
         return
     assert "".join(part.slots for part in parts) == schedule.lstrip("G")
+
+
+def test_a_list_of_receivers_and_a_calibration_file_imply_their_neighbours(tmp_path):
+    (tmp_path / "lab.toml").write_text('users.count = 2\narray.selection = [0, 1, 5]\ncalibration.file = "cal.npz"')
+    config = load_config(tmp_path / "lab.toml")
+    assert (config.array.receivers, config.calibration.method) == (3, "file")
+    assert load_config(config, ["array.selection=2,7"]).array.receivers == 2
+    assert load_config(config, ["array.selection=comb"]).array.receivers == 3
+    assert load_config(config, ["calibration.method=none"]).calibration.method == "none"
+    assert load_config("impaired", ["calibration.file=cal.npz"]).calibration.method == "file"
+    with pytest.raises(InputError, match="lists 2 antennas"):
+        load_config(config, ["array.selection=2,7", "array.receivers=3"])
