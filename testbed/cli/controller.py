@@ -13,7 +13,7 @@ from testbed.cli.jobs import job_table, with_client
 from testbed.cli.tables import shown, table
 from testbed.config import load_config
 from testbed.errors import InputError, RunError
-from testbed.operating.client import Client
+from testbed.operating.client import CommandClient
 
 
 @click.command()
@@ -32,7 +32,7 @@ def up(source: str, overrides: tuple[str, ...]) -> None:
 @click.option("--follow", is_flag=True, help="Keep it current, with the link's figures, until Ctrl-C.")
 @json_option
 @with_client
-def status(client: Client, follow: bool, as_json: bool) -> None:
+def status(client: CommandClient, follow: bool, as_json: bool) -> None:
     """Show the nodes, the open jobs and the latest dropped frames."""
     if follow and as_json:
         raise InputError("--json prints one object; leave out --follow")
@@ -42,7 +42,7 @@ def status(client: Client, follow: bool, as_json: bool) -> None:
     with Live(console=out) as live, suppress(KeyboardInterrupt):
         while True:
             try:
-                figures = client.ask("view")["summary"]
+                figures = client.view()["summary"]
                 link = f"Sum SE {shown(figures['uplink']['sum_se'])} up, {shown(figures['downlink']['sum_se'])} down"
                 live.update(
                     Group(_tables(client.status()), f"{link}; downlink BER {shown(figures['downlink']['ber'], '.1e')}")
@@ -63,7 +63,7 @@ def _tables(state: dict[str, Any]) -> Group:
 @click.command()
 @json_option
 @with_client
-def down(client: Client, as_json: bool) -> None:
+def down(client: CommandClient, as_json: bool) -> None:
     """Silence the radios and stop the controller. Open jobs stay in its queue."""
     reply = client.down()
     print_json(reply) if as_json else out.print("The controller is going down.")

@@ -14,12 +14,12 @@ from testbed.config import Config, load_config
 from testbed.config.loading import parse_overrides
 from testbed.errors import InputError, RunError
 from testbed.link.timeline import air_time, draw_timeline
-from testbed.operating.client import Client
+from testbed.operating.client import CommandClient
 from testbed.operating.jobs import Job, read_job, read_plan
 
 
 def with_client(command: Callable[..., None]) -> Callable[..., None]:
-    """Add the options that find the controller, and pass a `Client` first."""
+    """Add the options that find the controller, and pass a `CommandClient` first."""
 
     @click.option(
         "--controller", envvar="TESTBED_CONTROLLER", default="127.0.0.1:5570", metavar="HOST:PORT", show_envvar=True
@@ -27,7 +27,7 @@ def with_client(command: Callable[..., None]) -> Callable[..., None]:
     @click.option("--keys", envvar="TESTBED_KEYS", metavar="DIR", show_envvar=True, help="From `testbed keys`.")
     @wraps(command)
     def connected(controller: str, keys: str | None, **options: Any) -> None:
-        command(Client(controller, keys), **options)
+        command(CommandClient(controller, keys), **options)
 
     return connected
 
@@ -63,7 +63,13 @@ def job_table(jobs: list[dict[str, Any]]) -> Table:
 @json_option
 @with_client
 def schedule(
-    client: Client, plan: Path | None, dry_run: bool, source: str | None, wait: bool, as_json: bool, **options: Any
+    client: CommandClient,
+    plan: Path | None,
+    dry_run: bool,
+    source: str | None,
+    wait: bool,
+    as_json: bool,
+    **options: Any,
 ) -> None:
     """Queue one job, or the [[job]] tables of the TOML file PLAN."""
     users, pattern = options.pop("users"), options.pop("pattern")
@@ -74,7 +80,7 @@ def schedule(
         raise InputError("a plan holds its jobs' settings itself, and --config goes only with --dry-run")
     jobs = read_plan(plan) if plan else [read_job(fields | {"set": changes})]
     if dry_run:
-        _draw(jobs, load_config(source) if source else Config.model_validate(client.ask("config")), as_json)
+        _draw(jobs, load_config(source) if source else client.config(), as_json)
         return
     numbers = client.schedule(jobs)["jobs"]
     if not wait:
@@ -102,7 +108,7 @@ def _tell(reply: dict[str, Any], done: str, as_json: bool) -> None:
 @click.argument("job", type=click.IntRange(1), required=False)
 @json_option
 @with_client
-def queue(client: Client, job: int | None, as_json: bool) -> None:
+def queue(client: CommandClient, job: int | None, as_json: bool) -> None:
     """List the jobs, or print the figures of one."""
     if job:
         finish(client.figures(job), as_json)
@@ -115,8 +121,8 @@ def _mover(verb: str, done: str, summary: str) -> click.Command:
     @click.argument("job", type=click.IntRange(1), required=verb == "cancel")
     @json_option
     @with_client
-    def move(client: Client, job: int | None, as_json: bool) -> None:
-        _tell(client.ask(verb, job=job), done, as_json)
+    def move(client: CommandClient, job: int | None, as_json: bool) -> None:
+        _tell(getattr(client, verb)(job), done, as_json)
 
     return move
 

@@ -10,7 +10,7 @@ import msgspec
 from testbed.cli.common import err
 from testbed.cli.jobs import with_client
 from testbed.errors import InputError
-from testbed.operating.client import Client
+from testbed.operating.client import CommandClient
 from testbed.view.server import LOOPBACK, State, serve
 
 
@@ -19,7 +19,7 @@ from testbed.view.server import LOOPBACK, State, serve
 @click.option("--host", default=LOOPBACK, show_default=True, help="Where to serve. The view has no password.")
 @click.option("--port", type=click.IntRange(0, 65535), default=8750, show_default=True, help="0 takes a free one.")
 @with_client
-def watch(client: Client, folder: Path | None, host: str, port: int) -> None:
+def watch(client: CommandClient, folder: Path | None, host: str, port: int) -> None:
     """Serve the live view of the running controller, or play the recording in DIR, until Ctrl-C."""
     with serve(_following(client) if folder is None else _playing(folder), host, port) as url:
         err.print(f"View: {url}  (Ctrl-C stops it)", soft_wrap=True)
@@ -28,9 +28,9 @@ def watch(client: Client, folder: Path | None, host: str, port: int) -> None:
                 time.sleep(60)
 
 
-def _following(client: Client) -> State:
+def _following(client: CommandClient) -> State:
     client.status()  # A wrong address or key fails here, not on the page.
-    return lambda _: msgspec.json.encode(client.ask("view"))
+    return lambda _: msgspec.json.encode(client.view())
 
 
 def _playing(folder: Path) -> State:

@@ -37,14 +37,14 @@ def preset_path(name: str) -> Path:
     return _PRESETS / f"{name.casefold()}.toml"
 
 
-def load_config(source: str | os.PathLike[str] | Config = "paper", overrides: Overrides = ()) -> Config:
+def load_config(config: str | os.PathLike[str] | Config = "paper", overrides: Overrides = ()) -> Config:
     """Read a TOML file or a preset, or start from a config, and apply the overrides."""
-    if isinstance(source, Config):
-        return change_config(source, overrides)
-    path = Path(source) if Path(source).is_file() else preset_path(str(source))
+    if isinstance(config, Config):
+        return change_config(config, overrides)
+    path = Path(config) if Path(config).is_file() else preset_path(str(config))
     tables = read_toml(path)
     _anchor_paths(tables, path.parent)
-    return _validated(tables, overrides, f"{source}: ")
+    return _validated(tables, overrides, f"{config}: ")
 
 
 def change_config(config: Config, overrides: Overrides) -> Config:

@@ -10,6 +10,7 @@ import msgspec
 import zmq
 
 from testbed.config.control import ControlSettings
+from testbed.config.model import Config
 from testbed.errors import InputError, RunError
 from testbed.nodes.access import connect
 from testbed.operating.jobs import Job, read_job
@@ -32,35 +33,35 @@ class Client:
     def schedule(self, plan: Iterable[Job] = (), **job: Any) -> dict[str, Any]:
         """Queue a plan's jobs, or one job given by the fields of `Job`."""
         jobs = [*plan, *([read_job(job)] if job else [])]
-        return self.ask("schedule", jobs=[each.model_dump(mode="json") for each in jobs])
+        return self._ask("schedule", jobs=[each.model_dump(mode="json") for each in jobs])
 
     def queue(self) -> dict[str, Any]:
         """Every job, with its state and its count of frames."""
-        return self.ask("queue")
+        return self._ask("queue")
 
     def figures(self, job: int) -> dict[str, Any]:
         """A job's figures so far, as `testbed run` gives them."""
-        return self.ask("figures", job=job)
+        return self._ask("figures", job=job)
 
     def status(self) -> dict[str, Any]:
         """The nodes, the open jobs and the latest dropped frames."""
-        return self.ask("status")
+        return self._ask("status")
 
     def pause(self, job: int | None = None) -> dict[str, Any]:
         """Hold one job, or every open one."""
-        return self.ask("pause", job=job)
+        return self._ask("pause", job=job)
 
     def resume(self, job: int | None = None) -> dict[str, Any]:
         """Let one held job go on, or all."""
-        return self.ask("resume", job=job)
+        return self._ask("resume", job=job)
 
     def cancel(self, job: int) -> dict[str, Any]:
         """End a job."""
-        return self.ask("cancel", job=int(job))
+        return self._ask("cancel", job=int(job))
 
     def down(self) -> dict[str, Any]:
         """Stop the controller after the frame in flight. Open jobs stay in its queue."""
-        return self.ask("down")
+        return self._ask("down")
 
     def wait(self, job: int) -> dict[str, Any]:
         """Wait for a job to end, and return its entry in the queue."""
@@ -72,7 +73,7 @@ class Client:
                 return entry
             time.sleep(0.2)
 
-    def ask(self, verb: str, **fields: Any) -> dict[str, Any]:
+    def _ask(self, verb: str, **fields: Any) -> dict[str, Any]:
         """One request, on a socket of its own, so that a late reply can never answer the next."""
         context: zmq.Context[zmq.Socket] = zmq.Context.instance()
         with context.socket(zmq.DEALER) as socket:
@@ -88,3 +89,15 @@ class Client:
         if "failed" in reply:
             raise RunError(reply["failed"])
         return reply["result"]
+
+
+class CommandClient(Client):
+    """With the two requests that only the command line needs, whose replies are no part of the public interface."""
+
+    def config(self) -> Config:
+        """The controller's."""
+        return Config.model_validate(self._ask("config"))
+
+    def view(self) -> dict[str, Any]:
+        """The state of the live view."""
+        return self._ask("view")

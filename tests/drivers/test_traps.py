@@ -1,4 +1,5 @@
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -110,3 +111,37 @@ def test_a_buffer_with_another_owner_and_a_repeated_capture_are_named(monkeypatc
         with pytest.raises(RadioError, match="same capture twice"):
             radio.collect()
         radio.close()
+
+
+def test_a_board_is_silenced_although_a_time_out_left_its_replies_out_of_step(monkeypatch):
+    with emulated(small(trigger=False)) as (config, bench):
+        radio, board, read = open_board(config.radio, config.boards[0]), bench.boards[0], bench.boards[0].read
+        radio.arm(Burst(0, 0, 8))
+        radio._connection.context.set_timeout(100)
+        with monkeypatch.context() as slow:
+            slow.setattr(board, "read", lambda *step: time.sleep(0.5) or read(*step))
+            with pytest.raises(RadioError, match="board array"):
+                radio.collect()
+        assert not board.silent
+        radio.close()
+        assert board.silent
+
+
+def test_closing_leaves_no_buffer_for_the_garbage_collector():
+    with emulated(small()) as (config, bench):
+        radio = open_board(config.radio, config.boards[0])
+        radio.arm(Burst(0, 0, 8, np.zeros((1, 8), np.complex64), (0,), capture=8))
+        assert len(bench.boards[0].open_buffers) == 2
+        radio.close()
+        assert not bench.boards[0].open_buffers
+
+
+def test_each_board_gets_the_writes_for_its_own_trigger_engine():
+    with emulated(small()) as (config, bench):
+        radios = [open_board(config.radio, board) for board in config.boards]
+        assert [board.drives_trigger for board in bench.boards] == [True, False]
+        radios[0].close()
+        assert [board.gated for board in bench.boards] == [False, False]
+        radios[1].arm(Burst(0, 0, 8))
+        assert [board.gated for board in bench.boards] == [False, True]
+        radios[1].close()

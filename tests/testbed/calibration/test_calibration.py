@@ -1,4 +1,5 @@
 import json
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,9 @@ from dsp.delay import delay_ramp
 from testbed import InputError, load_config
 from testbed.calibration.saved import CalibrationLost, read_calibration
 from testbed.cli.main import cli
+from testbed.config.writing import commented_toml
 from testbed.radios.simulation import build_truth
+from tests.boards import emulated, needs_libiio, small
 from tests.simulated import SMALL, experiment, figures
 
 
@@ -73,3 +76,14 @@ def test_a_slipped_trigger_and_a_lost_probe_are_named():
     scrambled = replace(saved.signature, transmit=np.exp(7j * np.random.default_rng(0).random(seen.shape)))
     with pytest.raises(CalibrationLost, match="moved"):
         replace(saved, signature=scrambled).followed("transmit", seen)
+
+
+@needs_libiio
+def test_boards_are_calibrated_in_rounds_with_a_prompt_between(tmp_path):
+    with emulated(small()) as (config, _):
+        (tmp_path / "lab.toml").write_text(commented_toml(config))
+        words = ["calibrate", str(tmp_path / "lab.toml"), "--rounds=3", "--out", tmp_path / "cal.npz"]
+        result = CliRunner().invoke(cli, words, input="\n\n")
+    assert result.exit_code == 0, result.output
+    assert re.findall(r"Round (\d) of 3", result.stderr) == ["2", "3"]
+    assert read_calibration(tmp_path / "cal.npz").residual_db < -20
