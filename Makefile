@@ -17,7 +17,7 @@ bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.speed
 
 docs: .venv/installed
-	$(BIN)/python -c 'from testbed.config.writing import key_reference as page; print(page(), end="")' > docs/keys.md
+	$(BIN)/python -m docs.generate
 
 # The board tests need libiio, and the live view's tests a browser.
 system-packages:

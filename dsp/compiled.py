@@ -33,8 +33,7 @@ event.register("numba:compile", _CompileNotice())
 def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     """Compile `function` on first use, release the GIL in it, and cache it on disk.
 
-    A read-only install caches in the user's cache folder. The cache notices edits to the kernel's own file only, so
-    after editing a kernel that another file's kernel calls, delete `__pycache__`.
+    A read-only install caches in the user's cache folder. The cache notices edits to the kernel's own file only.
     """
     if function is None:
         return lambda later: kernel(later, **options)

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
+from docs.generate import pages
 from testbed.cli.main import COMMANDS, cli
-from testbed.config.writing import key_reference
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -29,10 +29,26 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
         assert (page.parent / target).exists(), target
 
 
-def test_the_page_of_keys_is_current():
-    assert (ROOT / "docs/keys.md").read_text().endswith(key_reference()), "run `make docs`"
+def test_the_generated_pages_are_current():
+    for path, text in pages().items():
+        assert path.read_text(encoding="utf-8") == text, "run `make docs`"
+
+
+def test_every_page_is_in_the_readme_and_every_source_file_that_one_names_exists():
+    for page in PAGES:
+        assert page.parent == ROOT or f"(docs/{page.name})" in PAGES[0].read_text()
+        for name in re.findall(r"`((?:dsp|drivers|sim_backend|testbed|tests)/[\w./]*)`", page.read_text()):
+            assert (ROOT / name).exists(), (page.name, name)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_commands_that_need_a_lab_or_minutes_at_least_parse(page):
+    for line in re.findall(r"^\$ testbed (.*)", page.read_text(), re.M):
+        name, *words = shlex.split(line, comments=True)
+        assert cli.get_command(None, name).make_context(name, words).params
 
 
 @pytest.mark.parametrize("name", [name for group in COMMANDS.values() for name in group])
 def test_every_command_has_help_with_an_example(name):
-    assert f"testbed {name}" in CliRunner().invoke(cli, [name, "--help"]).output
+    example = re.search(f"Example: testbed {name}(.*)", CliRunner().invoke(cli, [name, "--help"]).output)[1]
+    assert cli.get_command(None, name).make_context(name, example.split()).params

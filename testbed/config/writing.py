@@ -1,4 +1,4 @@
-"""A config as commented TOML, and the manual's page of keys. Both are made from the models."""
+"""A config as commented TOML, made from the models."""
 
 import textwrap
 from typing import Any, Literal, get_args, get_origin
@@ -22,26 +22,12 @@ def commented_toml(config: Config) -> str:
             lines += ["", *_comment(model.__doc__ or ""), heading]
             for key, field in fields.items():
                 value = table.get(key)
-                lines += [*_comment(_meaning(field)), f"# {key} =" if value is None else f"{key} = {_toml(value)}"]
+                lines += [*_comment(meaning(field)), f"# {key} =" if value is None else f"{key} = {toml_value(value)}"]
     return "\n".join(lines).strip() + "\n"
 
 
-def key_reference() -> str:
-    """Markdown tables of every key."""
-    lines = ["# Config keys", "", "`make docs` writes this page from the models.", ""]
-    for name, model, fields in tables():
-        lines += [f"## {f'`{name}`' if name else 'Top level'}", "", model.__doc__ or "", ""]
-        lines += ["| Key | Default | Meaning |", "|---|---|---|"]
-        for key, field in fields.items():
-            default = (
-                "required" if field.is_required() else "" if field.default is None else f"`{_toml(field.default)}`"
-            )
-            lines.append(f"| `{key}` | {default} | {_meaning(field)} |")
-        lines.append("")
-    return "\n".join(lines)
-
-
-def _meaning(field: FieldInfo) -> str:
+def meaning(field: FieldInfo) -> str:
+    """What a key is for, with its choices."""
     choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
     listed = f" One of {', '.join(f'`{choice}`' for choice in choices)}." if choices else ""
     return " ".join((field.description or "").split()) + listed
@@ -51,7 +37,8 @@ def _comment(text: str) -> list[str]:
     return textwrap.wrap(text, 120, initial_indent="# ", subsequent_indent="# ")
 
 
-def _toml(value: Any) -> str:
+def toml_value(value: Any) -> str:
+    """A value as it is written after the equals sign."""
     if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_toml, value))}]"
+        return f"[{', '.join(map(toml_value, value))}]"
     return tomli_w.dumps({"value": value}).removeprefix("value = ").strip()
