@@ -1,5 +1,7 @@
 """A config on a fleet: calibration, then frames, each completed or dropped."""
 
+from threadpoolctl import ThreadpoolController
+
 from testbed.calibration.calibrator import Calibrator
 from testbed.calibration.saved import CalibrationLost
 from testbed.config import Config
@@ -21,6 +23,7 @@ class Experiment:
         self._rig = LiveRig(self._wiring, fleet)
         for method in config.processing.transfer:
             warm_up(method)
+        self._threads = ThreadpoolController()
 
     def missing_radios(self) -> list[str]:
         """The radios that the next frame needs, and that are down."""
@@ -35,7 +38,8 @@ class Experiment:
             if missing := self.missing_radios():
                 raise FrameDropped(f"radio {', '.join(missing)} is down")
             calibration = self.calibrator.ready(self._fleet, number)
-            result, drifted = self.link.run_frame(self._rig, number, calibration)
+            with self._threads.limit(limits=1):  # On matrices this small, more threads only spin.
+                result, drifted = self.link.run_frame(self._rig, number, calibration)
             if self.calibrator.is_due(self._fleet):
                 raise FrameDropped("a radio of the array restarted during the frame")
         except FrameDropped as error:
