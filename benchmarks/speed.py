@@ -17,7 +17,7 @@ def orchestration() -> Row:
     direct = experiment()
     with local_fleet(config) as fleet:
         remote = Experiment(config, fleet)
-        called, sent = median_seconds(lambda: direct.run_frame(0), lambda: remote.run_frame(0), rounds=30)
+        called, sent = median_seconds(lambda: direct.run_frame(0), lambda: remote.run_frame(0), rounds=60)
     baseline, overhead = f"direct calls, {1e3 * called:.0f} ms", sent / called - 1
     return Row("A whole frame through ZeroMQ", baseline, f"{overhead:.0%} overhead", "under 25%", overhead < 0.25)
 

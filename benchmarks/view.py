@@ -6,22 +6,20 @@ from statistics import median, quantiles
 from threadpoolctl import threadpool_limits
 
 from benchmarks.browser import chromium
-from benchmarks.timing import Row
 from testbed.config import load_config
 from testbed.nodes import local_fleet
 from testbed.runs.experiment import Experiment
 from testbed.view.live import live_view
 
-_FRAMES, _ROUNDS = 15, 9
-_WORK, _BASELINE, _TARGET = "Frame rate with the view open, 128 antennas", "no view", "under 5% lost"
+_FRAMES, _ROUNDS = 15, 31
 
 
-def rows() -> list[Row]:
+def measure() -> str:
     """The median loss over rounds. The two take turns to go first, so that a drift in speed favours neither."""
     try:
         browser = chromium()
     except FileNotFoundError as error:
-        return [Row(_WORK, _BASELINE, f"not measured: {error}", _TARGET, None)]
+        raise SystemExit(str(error)) from None
     config = load_config("paper")
     with browser, threadpool_limits(1), local_fleet(config) as fleet, live_view(config, _FRAMES) as view:
         experiment = Experiment(config, fleet)
@@ -40,9 +38,9 @@ def rows() -> list[Row]:
         rounds = [{watched: seconds(watched) for watched in (turn % 2 == 0, turn % 2 == 1)} for turn in range(_ROUNDS)]
     losses = [1 - taken[False] / taken[True] for taken in rounds]
     low, loss, high = quantiles(losses)
-    baseline = f"{_BASELINE}, {_FRAMES / median(taken[False] for taken in rounds):.1f} frames/s"
-    return [Row(_WORK, baseline, f"{loss:.1%} lost (quartiles {low:.1%}, {high:.1%})", _TARGET, loss < 0.05)]
+    baseline = f"{_FRAMES / median(taken[False] for taken in rounds):.1f} frames/s with no view"
+    return f"Against {baseline}, {loss:.1%} of the frame rate is lost (quartiles {low:.1%} and {high:.1%})"
 
 
 if __name__ == "__main__":
-    print(*rows(), sep="\n")
+    print(measure())

@@ -1,6 +1,8 @@
 """Input checks that the public functions share."""
 
 import math
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -80,3 +82,10 @@ def complex64_array(name: str, values: ArrayLike, axes: str) -> np.ndarray:
             return array.astype(np.complex64)
     except FloatingPointError:
         raise ValueError(f"{name} is too large for single precision; scale it down") from None
+
+
+def whole_number(name: str, value: Any, least: int, most: int) -> int:
+    """Return `value` as an integer within a range."""
+    if not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise ValueError(f"{name} must be a whole number from {least} to {most}; got {value!r}")
+    return int(value)

@@ -1,0 +1,68 @@
+"""Any leading axes as one batch of channels, which threads may share."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dsp.array.geometry import ArrayGeometry, as_geometry
+from dsp.checks import finite_array, per_channel, receive_indices, whole_number
+from dsp.transfer.result import Paths, Transfer
+
+Method = Callable[[np.ndarray, np.ndarray, ArrayGeometry, np.ndarray], Transfer]
+_Part = TypeVar("_Part")
+
+_SHARE_ROWS = 512  # Small shares stay in the cache, and let a quick thread take over from a slow one.
+
+
+class Batch:
+    """Checked input as (B, N) rows, and the way back to the caller's shape."""
+
+    def __init__(
+        self, uplink: ArrayLike, receive: ArrayLike, antennas: int | ArrayGeometry, noise_var: ArrayLike
+    ) -> None:
+        self.geometry = as_geometry(antennas)
+        self.receive = receive_indices(receive, self.geometry.antennas)
+        uplink = finite_array("uplink", uplink, "..., receivers")
+        if uplink.shape[-1] != len(self.receive):
+            raise ValueError(
+                f"uplink has shape {uplink.shape}, but its last axis must hold the {len(self.receive)} antennas "
+                "that receive lists"
+            )
+        self.shape = uplink.shape[:-1]
+        self.dtype = np.complex64 if uplink.dtype in (np.complex64, np.float32) else np.complex128
+        self.uplink = np.require(uplink, np.complex128, ["C", "A", "W"]).reshape(-1, len(self.receive))
+        self.noise_var = per_channel(noise_var, self.shape).ravel()
+
+    def run(self, method: Method, rows: slice) -> Transfer:
+        """Transfer some of the rows."""
+        return method(self.uplink[rows], self.receive, self.geometry, self.noise_var[rows])
+
+    def map(self, work: Callable[[slice], _Part], workers: int) -> list[_Part]:
+        """The results of `work` on consecutive shares of the rows."""
+        count = len(self.uplink)
+        if min(whole_number("workers", workers, 1, 1024), count) <= 1:
+            return [work(slice(None))]
+        size = min(_SHARE_ROWS, -(-count // workers))
+        with ThreadPoolExecutor(workers) as pool:
+            return list(pool.map(work, (slice(start, start + size) for start in range(0, count, size))))
+
+    def join(self, shares: list[np.ndarray], dtype: type | None = None) -> np.ndarray:
+        """Shares of (B, ...) rows as one array with the caller's leading axes."""
+        rows = np.asarray(shares[0], dtype) if len(shares) == 1 else np.concatenate(shares, dtype=dtype)
+        return rows.reshape(self.shape + rows.shape[1:])
+
+    def paths(self, parts: list[Paths]) -> Paths:
+        """The paths of all shares, with as many places as the richest channel needs."""
+        count = self.join([part.count for part in parts])
+        places = count.max(initial=0)
+
+        def resized(values: np.ndarray) -> np.ndarray:
+            result = np.zeros((len(values), places, *values.shape[2:]), values.dtype)
+            result[:, : values.shape[1]] = values[:, :places]
+            return result
+
+        frequency = self.join([resized(part.frequency) for part in parts])
+        return Paths(frequency, self.join([resized(part.gain) for part in parts]), count)
