@@ -1,9 +1,9 @@
 """How time and memory grow with ten times the antennas, the subcarriers or the frames."""
 
 import math
-import resource
 import tracemalloc
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -26,22 +26,11 @@ def _peak_bytes(work: _Work) -> int:
     return peak
 
 
-def _system_share(work: _Work) -> float:
-    before = resource.getrusage(resource.RUSAGE_SELF)
-    for _ in range(3):
-        work()
-    after = resource.getrusage(resource.RUSAGE_SELF)
-    system = after.ru_stime - before.ru_stime
-    return system / (system + after.ru_utime - before.ru_utime)
-
-
 def _row(title: str, size: str, base: _Work, tenfold: _Work, growth: float, memory: float = 10, rounds: int = 7) -> Row:
-    """`growth` and `memory` are what the work itself asks for. A miss says how much of it was the system's."""
+    """`growth` and `memory` are what the work itself asks for."""
     short, long = median_seconds(base, tenfold, rounds=rounds)
     times, space = round(long / short, 1), round(_peak_bytes(tenfold) / _peak_bytes(base), 1)
     measured = f"{times} times the time, {space} times the memory"
-    if times > growth:
-        measured += f"; {_system_share(tenfold):.0%} of the time is in the operating system"
     target = f"{growth:.1f} and {memory:g} times"
     return Row(title, f"{size}: {1e3 * short:.1f} ms", measured, target, times <= growth and space <= memory)
 
@@ -72,8 +61,11 @@ def _antennas() -> Iterator[Row]:
 def _subcarriers() -> Iterator[Row]:
     for direction in (Uplink, Downlink):
         for size, prefix, used in ((64, 16, 52), (1024, 72, 832)):
-            base, tenfold = (direction(Ofdm(times * size, times * prefix, times * used)).ours for times in (1, 10))
-            yield _row(f"{direction.name}, ten times the subcarriers", f"FFT {size}", base, tenfold, _n_log_n(size))
+            base, tenfold = (direction(Ofdm(times * size, times * prefix, times * used)) for times in (1, 10))
+            title = f"{direction.name}, ten times the subcarriers"
+            row = _row(title, f"FFT {size}", base.ours, tenfold.ours, _n_log_n(size))
+            short, long = median_seconds(base.bare, tenfold.bare, rounds=7)
+            yield replace(row, measured=f"{row.measured}; the bare FFTs and products take {long / short:.1f} times")
 
 
 def _frames() -> Row:

@@ -81,7 +81,7 @@ class Ofdm:
     @property
     def _batch_size(self) -> int:
         """Symbols to transform at once, few enough to stay in the cache. Powers of two would share its lines."""
-        return 8 * (2**13 // self.fft_size | 1)
+        return 8 * (max(2**13 // self.fft_size, 2) | 1)
 
     def _batches(self, symbols: int) -> list[slice]:
         return [slice(start, start + self._batch_size) for start in range(0, symbols, self._batch_size)]
