@@ -28,7 +28,7 @@ def rows() -> list[Row]:
     def plain() -> list:
         return [plain_numpy.mnomp(row, receive, (ANTENNAS,), NOISE_VAR) for row in uplink]
 
-    baseline, mnomp, auto = median_seconds(plain, lambda: ours("mnomp"), lambda: ours("auto"), rounds=5)
+    baseline, mnomp, auto = median_seconds(plain, lambda: ours("mnomp"), lambda: ours("auto"), rounds=9)
     one, two = median_seconds(lambda: ours("mnomp", large), lambda: ours("mnomp", large, 2), rounds=21)
     latencies = []
     with threadpool_limits(1):

@@ -20,7 +20,10 @@ class Row:
 
 
 def median_seconds(*rivals: Callable[[], object], rounds: int = 9) -> list[float]:
-    """Median seconds per call of each rival. They take turns, so that a busy spell slows all alike."""
+    """Seconds per call: the first rival's median, and for each other that times its median ratio within a round.
+
+    They take turns, so that a busy spell slows all alike and drops out of the ratio.
+    """
     seconds = np.empty((rounds + 1, len(rivals)))
     with threadpool_limits(1):
         for turn in seconds:
@@ -28,4 +31,5 @@ def median_seconds(*rivals: Callable[[], object], rounds: int = 9) -> list[float
                 start = time.perf_counter()
                 rival()
                 turn[index] = time.perf_counter() - start
-    return np.median(seconds[1:], axis=0).tolist()  # The first round warms up.
+    timed = seconds[1:]  # The first round warms up.
+    return (np.median(timed[:, 0]) * np.median(timed / timed[:, :1], axis=0)).tolist()
