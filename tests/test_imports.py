@@ -1,4 +1,7 @@
 import ast
+import importlib
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -29,3 +32,15 @@ def test_processing_cannot_reach_the_truth(folder):
         "testbed.radios.simulation",
         "testbed.runs.scoring",
     }
+
+
+def test_the_benchmarks_keep_up_with_the_code():
+    for path in (ROOT / "benchmarks").glob("[a-z]*.py"):
+        assert importlib.import_module(f"benchmarks.{path.stem}").__doc__
+
+
+def test_help_loads_no_heavy_library():
+    script = "import sys, testbed.cli.main as m; m.cli(['--help'], standalone_mode=False); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True).splitlines()[-1].split()
+    assert "click" in loaded
+    assert not {"numpy", "numba", "pydantic", "zmq"} & set(loaded)

@@ -72,11 +72,11 @@ def _fill_beams(
             mixing[k, k] = gram[k, k].real + loads[k]
         _invert_hermitian(mixing, column)
         for k in range(users):
-            power = gram[k, k].real
-            scale = np.sqrt(power) if power > _LEAST_POWER else 0.0  # Keeps the shares within single precision.
+            power, own_share = gram[k, k].real, mixing[k, k].real
+            scale = 1 / (own_share * np.sqrt(power)) if power > _LEAST_POWER else 0.0  # Into single precision's range.
             for j in range(users):
                 single_shares[j] = shares[j] = mixing[k, j] * scale
-            if mixing[k, k].real * power < _SINGLE_PRECISION_OVERLAP:
+            if own_share * power < _SINGLE_PRECISION_OVERLAP:
                 scale *= _fill_beam(single_shares, single_rows, single_mixed, weights[k, f])
             else:
                 scale *= _fill_beam(shares, rows, mixed, weights[k, f])

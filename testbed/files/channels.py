@@ -107,7 +107,8 @@ def _table(path: Path) -> np.ndarray:
         _check_labels(path, header, len(rows[0]))
     if not values.imag.any():
         raise InputError(f"{path} holds no complex numbers; write each in one cell, as 1.5-2j, or under re and im")
-    values = values[:, 1:] if _numbers_others(values[:, 0]) or (header and not header[0]) else values
+    if len(header) == values.shape[1] and (not header[0] or _numbers_others(values[:, 0])):
+        values = values[:, 1:]
     return values[1:] if _numbers_others(values[0]) else values
 
 

@@ -64,8 +64,8 @@ class Table:
         cell = self.rows[line][column]
         text = "".join(cell.split())
         marks = {mark} if (mark := _decimal_mark(text)) else self._decimal_marks
-        if "," not in text and (self._separator == "," or "." not in text or (not marks and self._separator != ";")):
-            marks = {mark or "."}
+        if not marks and "," not in text and self._separator != ";":  # Semicolons go with decimal commas.
+            marks = {"."}
         if len(marks) != 1 and any(pattern.fullmatch(text) for pattern in _GROUPED.values()):
             raise self.error(line, f"{column} {cell} may or may not be thousands; ungroup it, or add a decimal")
         grouping = "." if marks == {","} else ","

@@ -68,3 +68,10 @@ def test_one_scale_holds_the_peak_and_never_amplifies(seed, level):
     assert scale == pytest.approx(min(1, 0.98 / abs(samples.view(float)).max()))
     assert float(abs(limited.view(np.float32)).max()) <= 0.98
     np.testing.assert_allclose(limited, scale * samples, rtol=1e-6)
+
+
+@pytest.mark.parametrize("noise_var", [1e6, 1e30])
+def test_under_overwhelming_noise_the_regularised_beams_are_matched_ones(noise_var):
+    channel = 1e-3 * gaussian(0, 5, 3, 8)
+    matched = channel.conj() / np.linalg.norm(channel, axis=-1, keepdims=True)
+    np.testing.assert_allclose(regularised_zero_forcing(channel, noise_var), matched, atol=1e-6)
