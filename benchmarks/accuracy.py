@@ -1,6 +1,6 @@
 """How accurate channel transfer is: `python -m benchmarks.accuracy [--data FOLDER] [--seed N] [--quick]`.
 
-The folder holds the public channel sets that docs/transfer.md names; without it only generated channels are scored.
+The folder holds the public channel sets that docs/accuracy.md names; without it only generated channels are scored.
 Figures are mean NMSE in dB over all M antennas. The exit status is 1 if a target is missed.
 """
 
@@ -16,6 +16,7 @@ from dsp.array.bound import cramer_rao_nmse
 from dsp.array.geometry import ArrayGeometry
 from dsp.transfer.api import explain_transfer, transfer_channel
 from dsp.transfer.auto import Tracker, distrust, explain_wideband
+from tests.dsp.transfer.plain_numpy import complex_normal
 
 PAPER_ARRAY, WIDEBAND_ARRAY = ArrayGeometry(128), ArrayGeometry(64)
 DRAWS_PER_SELECTION = 10
@@ -52,7 +53,7 @@ def score(
     share = DRAWS_PER_SELECTION if truth.ndim == 2 else 1
     for batch in np.split(truth, range(share, len(truth), share)):
         receive = np.sort(rng.choice(geometry.antennas, receivers, replace=False))
-        uplink = batch[..., receive] + channels.gaussian(rng, *batch.shape[:-1], receivers) * np.sqrt(noise_var)
+        uplink = batch[..., receive] + complex_normal(rng, *batch.shape[:-1], receivers) * np.sqrt(noise_var)
         auto = (explain_transfer if truth.ndim == 2 else explain_wideband)(uplink, receive, geometry, noise_var)
         filled = np.zeros_like(batch)
         filled[..., receive] = uplink
@@ -170,7 +171,7 @@ def _follow_user(rng: np.random.Generator, doppler_hz: float) -> np.ndarray:
             channels.over_band(steering, common * gain * np.exp(1j * rate * moment), delay + offset, tones)
             for moment in (time, time + lead)
         )
-        uplink = now[:, receive] + channels.gaussian(rng, len(tones), 32) * np.sqrt(noise_var)
+        uplink = now[:, receive] + complex_normal(rng, len(tones), 32) * np.sqrt(noise_var)
         held = explain_wideband(uplink, receive, PAPER_ARRAY, noise_var, subcarriers=tones)
         predicted = tracker.update(uplink, noise_var, time, lead, subcarriers=tones)
         beams = [each.channel / np.linalg.norm(each.channel) for each in (held, predicted)]

@@ -7,11 +7,7 @@ import numpy as np
 from scipy.io import loadmat
 
 from dsp.array.geometry import ArrayGeometry
-
-
-def gaussian(rng: np.random.Generator, *shape: int) -> np.ndarray:
-    """Circular complex Gaussian samples of unit variance."""
-    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
+from tests.dsp.transfer.plain_numpy import complex_normal
 
 
 def unit_power(channels: np.ndarray) -> np.ndarray:
@@ -26,7 +22,7 @@ def over_band(steering: np.ndarray, gain: np.ndarray, delay: np.ndarray, tones: 
 
 def paper_paths(rng: np.random.Generator, count: int = 3) -> tuple[np.ndarray, np.ndarray]:
     """The paper's azimuths and gains: within 60 degrees of broadside, and Rayleigh with equal mean power."""
-    return rng.uniform(-np.pi / 3, np.pi / 3, count), gaussian(rng, count) / np.sqrt(count)
+    return rng.uniform(-np.pi / 3, np.pi / 3, count), complex_normal(rng, count) / np.sqrt(count)
 
 
 def clustered(

@@ -5,7 +5,6 @@ import sys
 
 from benchmarks import mnomp, modem, scaling
 from benchmarks.timing import Row, median_seconds
-from testbed.config import load_config
 from testbed.nodes import local_fleet
 from testbed.runs.experiment import Experiment
 from tests.simulated import experiment
@@ -13,10 +12,9 @@ from tests.simulated import experiment
 
 def orchestration() -> Row:
     """The default frame through a node process, against the same frame by direct calls."""
-    config = load_config("paper")
     direct = experiment()
-    with local_fleet(config) as fleet:
-        remote = Experiment(config, fleet)
+    with local_fleet(direct.config) as fleet:
+        remote = Experiment(direct.config, fleet)
         called, sent = median_seconds(lambda: direct.run_frame(0), lambda: remote.run_frame(0), rounds=60)
     baseline, overhead = f"direct calls, {1e3 * called:.0f} ms", sent / called - 1
     return Row("A whole frame through ZeroMQ", baseline, f"{overhead:.0%} overhead", "under 25%", overhead < 0.25)

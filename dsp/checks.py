@@ -26,7 +26,7 @@ def finite_array(name: str, values: ArrayLike, axes: str) -> np.ndarray:
 
 def variance(name: str, values: ArrayLike) -> np.ndarray:
     """Return `values` as an array of finite, non-negative variances."""
-    if isinstance(values, float | int) and 0 <= values < math.inf:
+    if isinstance(values, float | int) and not isinstance(values, bool) and 0 <= values < math.inf:
         return np.array(values, float)
     array = finite_array(name, values, "...")
     if array.dtype.kind == "c" or array.min(initial=0) < 0:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsp.checks import broadcast, finite_array, variance
+from dsp.checks import broadcast, finite_array, per_channel
 from dsp.delay import bulk_delay, delay_ramp, smooth_band
 
 
@@ -26,7 +26,7 @@ def estimate_channel(
     if method not in ("ls", "lmmse"):
         raise ValueError(f"method must be ls or lmmse; got {method!r}")
     sent = broadcast("sent", sent, pilots.shape[:2])
-    noise = broadcast("noise_var", variance("noise_var", noise_var), pilots.shape[:1])
+    noise = per_channel(noise_var, pilots.shape[:1])
     if not sent.all():
         raise ValueError("sent holds a zero; leave out the subcarriers that carry no pilot")
     inverse = 1 / sent
@@ -51,9 +51,9 @@ def fill_band(
         smoothed, error_var = smooth_band(channel.mT, subcarriers, noise_var, wanted)
         return smoothed.mT, error_var
     channel, noise_var = estimate_channel(channel, 1, noise_var, method)
-    nearest = np.searchsorted((subcarriers[:-1] + subcarriers[1:]) / 2, wanted)
     if np.array_equal(subcarriers, wanted):
         return channel, noise_var
+    nearest = np.searchsorted((subcarriers[:-1] + subcarriers[1:]) / 2, wanted)
     ramp = delay_ramp(bulk_delay(channel.mT, subcarriers), wanted - subcarriers[nearest])
     return channel[:, nearest] * ramp[..., None], noise_var
 

@@ -53,12 +53,12 @@ def transfer_channel(
         (..., M) channel: complex64 for single-precision input, and otherwise complex128.
     """
     run = _method(method, settings)
-    batch = Batch(uplink, receive, antennas, noise_var)
-    if workers == 1:
+    batch = Batch(uplink, receive, antennas, noise_var, workers)
+    if batch.workers == 1:
         return batch.join([batch.run(run, slice(None)).channel], batch.dtype)
     # Each thread also stores its results, since joining them afterwards would leave the other cores idle.
     channel = np.empty((len(batch.uplink), batch.geometry.antennas), batch.dtype)
-    batch.map(lambda rows: np.copyto(channel[rows], batch.run(run, rows).channel), workers)
+    batch.map(lambda rows: np.copyto(channel[rows], batch.run(run, rows).channel))
     return batch.join([channel])
 
 
@@ -79,8 +79,8 @@ def explain_transfer(
     `confidence=False` saves that, and leaves `expected_nmse` as None.
     """
     run = _method(method, settings)
-    batch = Batch(uplink, receive, antennas, noise_var)
-    parts = batch.map(partial(batch.run, partial(_with_confidence, run) if confidence else run), workers)
+    batch = Batch(uplink, receive, antennas, noise_var, workers)
+    parts = batch.map(partial(batch.run, partial(_with_confidence, run) if confidence else run))
     expected = [part.expected_nmse for part in parts if part.expected_nmse is not None]
     paths = [part.paths for part in parts if part.paths is not None]
     channel = batch.join([part.channel for part in parts], batch.dtype)

@@ -21,8 +21,9 @@ class Batch:
     """Checked input as (B, N) rows, and the way back to the caller's shape."""
 
     def __init__(
-        self, uplink: ArrayLike, receive: ArrayLike, antennas: int | ArrayGeometry, noise_var: ArrayLike
+        self, uplink: ArrayLike, receive: ArrayLike, antennas: int | ArrayGeometry, noise_var: ArrayLike, workers: int
     ) -> None:
+        self.workers = whole_number("workers", workers, 1, 1024)
         self.geometry = as_geometry(antennas)
         self.receive = receive_indices(receive, self.geometry.antennas)
         uplink = finite_array("uplink", uplink, "..., receivers")
@@ -40,13 +41,13 @@ class Batch:
         """Transfer some of the rows."""
         return method(self.uplink[rows], self.receive, self.geometry, self.noise_var[rows])
 
-    def map(self, work: Callable[[slice], _Part], workers: int) -> list[_Part]:
+    def map(self, work: Callable[[slice], _Part]) -> list[_Part]:
         """The results of `work` on consecutive shares of the rows."""
         count = len(self.uplink)
-        if min(whole_number("workers", workers, 1, 1024), count) <= 1:
+        if min(self.workers, count) <= 1:
             return [work(slice(None))]
-        size = min(_SHARE_ROWS, -(-count // workers))
-        with ThreadPoolExecutor(workers) as pool:
+        size = min(_SHARE_ROWS, -(-count // self.workers))
+        with ThreadPoolExecutor(self.workers) as pool:
             return list(pool.map(work, (slice(start, start + size) for start in range(0, count, size))))
 
     def join(self, shares: list[np.ndarray], dtype: type | None = None) -> np.ndarray:

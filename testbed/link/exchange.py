@@ -42,8 +42,6 @@ class Exchange:
         self._layout, self._rig, self._frame = layout, rig, frame
         self._indices = itertools.count(-1, -1) if ahead else itertools.count()
         self._receive, self._amplitude = config.receive, config.amplitude
-        self._level = config.amplitude * layout.occupancy**0.5
-        self._max_frequency = config.users.max_frequency_offset_ppm * 1e-6 * config.carrier / config.radio.sample_rate
 
     @property
     def time(self) -> float:
@@ -93,11 +91,11 @@ class Exchange:
     def _beacon(self, label: str, terminals: Sequence[int]) -> dict[int, Lock]:
         layout, beacon = self._layout, self._layout.beacon
         samples = np.zeros((len(beacon.samples), layout.burst_length(layout.margin + beacon.length)), np.complex64)
-        samples[:, layout.margin : layout.margin + beacon.length] = beacon.samples * self._level
+        samples[:, layout.margin : layout.margin + beacon.length] = beacon.samples * layout.level
         spans = (Span("B", layout.margin, beacon.length),)
         heard = self._fire(label, "downlink", layout.beacon_antennas, samples, terminals, spans)
         window = heard if layout.free_running else heard[:, : 2 * layout.margin + beacon.length]
-        arrivals = zip(terminals, (beacon.find(row[None], self._max_frequency) for row in window), strict=True)
+        arrivals = zip(terminals, (beacon.find(row[None], layout.max_frequency) for row in window), strict=True)
         return {
             terminal: Lock(arrival.frequency, 0 if layout.free_running else arrival.start - layout.margin)
             for terminal, arrival in arrivals
@@ -116,7 +114,7 @@ class Exchange:
             return asked
         starts = [layout.margin + terminals.index(terminal) * layout.request_turn for terminal in found]
         end = len(terminals) * layout.request_turn - layout.margin
-        content = np.repeat(request.samples * self._level, len(found), axis=0)
+        content = np.repeat(request.samples * layout.level, len(found), axis=0)
         heard = self._up(label, found, content, starts, end, (Span("B", layout.margin, end - layout.margin),))
         for (terminal, lock), start in zip(found.items(), starts, strict=True):
             arrival = request.find(heard[:, start - layout.margin :][:, : layout.request_turn])
@@ -130,7 +128,7 @@ class Exchange:
         turn, size = layout.acknowledgement_turn, len(terminals) * layout.acknowledgement_turn
         content = np.zeros((len(signal.samples), len(terminals), turn), np.complex64)
         turns = [terminals.index(terminal) for terminal in asked]
-        content[:, turns, layout.advance : turn - layout.advance] = signal.samples[:, None] * self._level
+        content[:, turns, layout.advance : turn - layout.advance] = signal.samples[:, None] * layout.level
         spans = (Span("B", layout.lead(layout.beacon), size),)
         heard = self._down(label, layout.beacon_antennas, content.reshape(-1, size), size, asked, spans)
         return {
@@ -152,7 +150,7 @@ class Exchange:
         layout = self._layout
         samples = np.zeros((len(locks), layout.burst_length(end)), np.complex64)
         if layout.free_running:
-            samples[:, layout.margin : layout.lead(layout.request)] = layout.request.samples * self._level
+            samples[:, layout.margin : layout.lead(layout.request)] = layout.request.samples * layout.level
         for row, lock, own, start in zip(samples, locks.values(), content, starts, strict=True):
             row[start + lock.arrival - lock.round_trip :][: len(own)] = own
         samples = shift_frequency(samples, np.array([lock.frequency for lock in locks.values()]))
@@ -175,7 +173,7 @@ class Exchange:
         samples[np.searchsorted(senders, antennas), lead : lead + content.shape[1]] = content
         if layout.free_running:
             rows = np.searchsorted(senders, layout.beacon_antennas)
-            samples[rows, layout.margin : lead] = layout.beacon.samples * self._level
+            samples[rows, layout.margin : lead] = layout.beacon.samples * layout.level
         heard = self._fire(label, "downlink", senders.tolist(), samples, list(locks), spans)
         heard = shift_frequency(heard, -np.array([lock.frequency for lock in locks.values()]))
         aligned = {}

@@ -78,6 +78,10 @@ class Layout:
         count = min(_BEACON_ANTENNAS, antennas)
         self.beacon_antennas = tuple(np.linspace(0, antennas - 1, count).round().astype(int).tolist())
         self.occupancy = frame.used / frame.fft_size
+        self.level = config.amplitude * self.occupancy**0.5
+        """The amplitude at which a preamble has the power of one user's data."""
+        self.max_frequency = config.users.max_frequency_offset_ppm * 1e-6 * config.carrier / config.radio.sample_rate
+        """How far from the carrier a terminal looks for one, in cycles per sample."""
         self.beacon = Preamble("beacon", count, max(256, frame.fft_size // 2), frame.prefix, self.occupancy)
         self.request = Preamble("request", 1, 64, frame.prefix, self.occupancy)
         self.acknowledgement = Preamble("acknowledgement", count, 128, frame.prefix, self.occupancy)

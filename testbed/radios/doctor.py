@@ -95,8 +95,7 @@ class _Walk:
         """Every antenna and every terminal sends alone, which the next few steps then study."""
         start, layout = time.perf_counter(), self.layout
         samples = np.zeros((1, layout.burst_length(layout.margin + self.signal.length)), np.complex64)
-        level = self.config.amplitude * layout.occupancy**0.5
-        samples[:, layout.margin :][:, : self.signal.length] = self.signal.samples * level
+        samples[:, layout.margin :][:, : self.signal.length] = self.signal.samples * layout.level
         everyone = self.wiring.radios(self.terminals)
         self.fleet.fire({name: Burst(0, -1, 64, capture=64) for name in everyone})
         ends: dict[Direction, tuple] = {
@@ -213,9 +212,7 @@ class _Walk:
         return f"{1e3 * self.seconds:.1f} ms a burst; the channel must hold still for two or three"
 
     def _find(self, samples: np.ndarray) -> Arrival | None:
-        config = self.config
-        reach = config.users.max_frequency_offset_ppm * 1e-6 * config.carrier / config.radio.sample_rate
-        return self.signal.find(samples[None] - samples.mean(), reach)
+        return self.signal.find(samples[None] - samples.mean(), self.layout.max_frequency)
 
     def _power(self, samples: np.ndarray) -> float:
         return float(np.var(samples)) if self._find(samples) else 0.0

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from benchmarks.channels import gaussian, over_band
+from benchmarks.channels import over_band
 from dsp.array.geometry import ArrayGeometry
+from tests.dsp.transfer.plain_numpy import complex_normal
 
 LINE = ArrayGeometry(128)
 BAND = np.r_[-26:0, 1:27]
@@ -14,7 +15,7 @@ def error_db(estimate, truth):
 
 
 def observe(rng, channel, receive, noise_var):
-    return channel[..., receive] + np.sqrt(noise_var) * gaussian(rng, *channel.shape[:-1], len(receive))
+    return channel[..., receive] + np.sqrt(noise_var) * complex_normal(rng, *channel.shape[:-1], len(receive))
 
 
 def few_paths(rng, geometry=LINE, draws=100, paths=3):

@@ -3,11 +3,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.channels import clustered, gaussian, unit_power
+from benchmarks.channels import clustered, unit_power
 from dsp.array.geometry import ArrayGeometry
 from dsp.transfer.api import explain_transfer, transfer_channel
 from dsp.transfer.auto import distrust
 from tests.dsp.transfer.auto.scenes import LINE, error_db, few_paths, observe, rebuild
+from tests.dsp.transfer.plain_numpy import complex_normal
 
 
 @pytest.fixture
@@ -114,7 +115,7 @@ def test_nothing_in_is_nothing_out():
 def test_any_input_gives_a_bounded_answer_and_clean_receivers_keep_their_values(columns, rows, noise_var, seed):
     rng, geometry = np.random.default_rng(seed), ArrayGeometry(columns, rows)
     receive = rng.choice(geometry.antennas, rng.integers(geometry.antennas) + 1, replace=False)
-    uplink = gaussian(rng, 2, len(receive))
+    uplink = complex_normal(rng, 2, len(receive))
     result = explain_transfer(uplink, receive, geometry, noise_var)
     assert abs(result.channel).max() < 10 * abs(uplink).max()
     assert ((result.expected_nmse >= 0) & (result.expected_nmse <= 1)).all()

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
-from benchmarks.channels import gaussian, over_band
+from benchmarks.channels import over_band
 from dsp.transfer.auto import Tracker, explain_wideband
 from tests.dsp.transfer.auto.scenes import BAND, LINE, delayed_paths, error_db, observe
+from tests.dsp.transfer.plain_numpy import complex_normal
 
 STEERING, DELAY = LINE.steering(np.array([-0.6, 0.1, 0.8])), np.array([0.0, 0.03, 0.01])
 NOISE_VAR = 0.01
@@ -40,7 +41,9 @@ def test_relative_rotation_is_predicted_through_new_gains_and_timing(rng, receiv
 def test_a_new_channel_is_transferred_afresh(rng, receive, same_directions):
     tracker, errors = Tracker(receive, LINE), []
     for frame in range(20):
-        truth = over_band(STEERING, gaussian(rng, 3), DELAY, BAND) if same_directions else delayed_paths(rng, DELAY)
+        truth = (
+            over_band(STEERING, complex_normal(rng, 3), DELAY, BAND) if same_directions else delayed_paths(rng, DELAY)
+        )
         uplink = observe(rng, truth, receive, NOISE_VAR)
         tracked = tracker.update(uplink, NOISE_VAR, frame, 0.5, subcarriers=BAND)
         fresh = explain_wideband(uplink, receive, LINE, NOISE_VAR, subcarriers=BAND)

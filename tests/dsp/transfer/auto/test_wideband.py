@@ -3,11 +3,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.channels import clustered, gaussian, unit_power
+from benchmarks.channels import clustered, unit_power
 from dsp.array.geometry import ArrayGeometry
 from dsp.transfer.api import transfer_channel
 from dsp.transfer.auto import explain_wideband, transfer_wideband
 from tests.dsp.transfer.auto.scenes import BAND, LINE, delayed_paths, error_db, few_paths, observe, rebuild
+from tests.dsp.transfer.plain_numpy import complex_normal
 
 
 @pytest.fixture
@@ -58,7 +59,7 @@ def test_rows_of_zeros_are_unused_carriers(rng):
 
 def test_errors_of_calibration_are_not_taken_for_paths(rng):
     receive, truth = rng.choice(128, 32, replace=False), delayed_paths(rng, [0, 0.02, 0.05])
-    uplink = observe(rng, truth * (1 + 0.03 * gaussian(rng, 128)), receive, 1e-4)
+    uplink = observe(rng, truth * (1 + 0.03 * complex_normal(rng, 128)), receive, 1e-4)
     result = explain_wideband(uplink, receive, LINE, 1e-4, subcarriers=BAND)
     assert result.paths.count == 3
     assert error_db(result.channel, truth) < -35
@@ -69,7 +70,7 @@ def test_errors_of_calibration_are_not_taken_for_paths(rng):
 def test_shared_angles_help_without_any_order_in_delay(rng, subcarriers):
     """With the four angles known, each subcarrier would keep the noise of four gains."""
     receive = rng.choice(64, 16, replace=False)
-    truth = gaussian(rng, subcarriers, 4) @ few_paths(rng, ArrayGeometry(64), 4, 1) / 2
+    truth = complex_normal(rng, subcarriers, 4) @ few_paths(rng, ArrayGeometry(64), 4, 1) / 2
     channel = transfer_wideband(observe(rng, truth, receive, 0.1), receive, 64, 0.1)
     assert error_db(channel, truth) < 10 * np.log10(0.1 * 4 / 16) + 3.5
 
@@ -85,7 +86,7 @@ def test_clusters_are_told_apart_by_delay(rng):
 
 
 def test_noise_alone_is_not_passed_on(rng):
-    uplink = gaussian(rng, 10, 52, 32)
+    uplink = complex_normal(rng, 10, 52, 32)
     result = explain_wideband(uplink, rng.choice(128, 32, replace=False), LINE, 1.0)
     assert np.mean(abs(result.channel) ** 2) < 1e-3
     assert result.expected_nmse.mean() > 0.8
@@ -116,7 +117,7 @@ def test_bad_input_is_refused(change, message):
 def test_any_input_gives_a_bounded_answer_at_any_scale(antennas, subcarriers, noise_var, seed):
     rng = np.random.default_rng(seed)
     receive = rng.choice(antennas, rng.integers(antennas) + 1, replace=False)
-    uplink, tones = gaussian(rng, subcarriers, len(receive)), rng.choice(20, subcarriers, replace=False) - 10
+    uplink, tones = complex_normal(rng, subcarriers, len(receive)), rng.choice(20, subcarriers, replace=False) - 10
     result = explain_wideband(
         [uplink * 2.0**-40, 0 * uplink], receive, antennas, noise_var * 2.0**-80, subcarriers=tones
     )
