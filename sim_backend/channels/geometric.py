@@ -4,8 +4,8 @@ import numpy as np
 
 from dsp.array.geometry import ArrayGeometry
 from sim_backend.channels.rays import DrawnChannel, Rays
+from sim_backend.channels.settings import ChannelSettings
 from sim_backend.noise import complex_normal
-from sim_backend.settings import ChannelSettings
 
 
 class GeometricChannel(DrawnChannel):
