@@ -12,6 +12,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from testbed.config.boards import check_bandwidth
 from testbed.config.keys import all_keys
+from testbed.config.lists import as_list
 from testbed.config.model import Config
 from testbed.config.parts import check_parts
 from testbed.errors import InputError
@@ -85,7 +86,7 @@ def parse_overrides(overrides: Overrides) -> dict[str, Any]:
 def _validated(tables: dict[str, Any], overrides: Overrides, origin: str) -> Config:
     changes = parse_overrides(overrides)
     for key, value in changes.items():
-        _assign(tables, key, copy.deepcopy(value))
+        _assign(tables, key, as_list(key, copy.deepcopy(value)))
     _anchor_paths(tables, Path.cwd())
     _read_tables(tables)
     _imply(tables, changes)
