@@ -28,6 +28,7 @@ def cramer_rao_nmse(
     Args:
         azimuth, elevation: (..., P) angles of the paths, in radians from broadside.
         gain: (..., P) complex gains; the channel is the sum of `gain * geometry.steering(azimuth, elevation)`.
+            With two polarisations they are (..., P, 2), a gain for each.
         receive: (N,) the antennas that receive.
         antennas: M for a half-wavelength line, or an array geometry.
         noise_var: the error variance of one uplink entry; broadcasts against (...).
@@ -47,9 +48,14 @@ def cramer_rao_nmse(
     receive = receive_indices(receive, geometry.antennas)
     gain = finite_array("gain", gain, "..., paths")
     steering = geometry.steering(finite_array("azimuth", azimuth, "..."), finite_array("elevation", elevation, "..."))
-    steering_vectors = gain[..., None] * steering
+    if geometry.polarisations == 1:
+        gain = gain[..., None]
+    elif gain.ndim < 2 or gain.shape[-1] != 2:
+        raise ValueError(f"with two polarisations, gain must have the shape (..., paths, 2); got {gain.shape}")
+    steering_vectors = gain[..., geometry.indices[:, 2]] * steering
     energy = np.sum(abs(steering_vectors.sum(axis=-2)) ** 2, axis=-1)
-    basis = tangent_basis(np.exp(1j * np.angle(steering_vectors)) * (steering_vectors != 0), geometry)
+    size = abs(steering_vectors).max(axis=-1, keepdims=True)
+    basis = _tangent_basis(steering_vectors / np.where(size > 0, size, 1), steering * (size > 0), geometry)
     observed = basis[..., receive]
     information = (observed @ observed.conj().mT).real
     # A direction that moves no antenna at all is no unknown: give it full information, then take its share off.
@@ -62,14 +68,16 @@ def cramer_rao_nmse(
     )
 
 
-def tangent_basis(steering_vectors: np.ndarray, geometry: ArrayGeometry) -> np.ndarray:
-    """(..., unknowns, M) ways in which the gains and angles of (..., P, M) `steering_vectors` can move their sum.
+def _tangent_basis(waves: np.ndarray, steering: np.ndarray, geometry: ArrayGeometry) -> np.ndarray:
+    """(..., unknowns, M) ways in which gains and angles can move the sum of (..., P, M) `waves` with that `steering`.
 
     The rows are orthonormal under the real inner product, or zero where an unknown is redundant.
     """
     positions = geometry.positions - geometry.positions.mean(axis=0)
-    slopes = [1j * steering_vectors * (axis / abs(axis).max()) for axis in positions.T if axis.any()]
-    moves = np.ascontiguousarray(np.concatenate([steering_vectors, 1j * steering_vectors, *slopes], axis=-2))
+    slopes = [1j * waves * (axis / abs(axis).max()) for axis in positions.T if axis.any()]
+    ports = [geometry.indices[:, 2] == own for own in range(geometry.polarisations)]
+    gains = [part * steering * own for own in ports for part in (1, 1j)]
+    moves = np.ascontiguousarray(np.concatenate([*gains, *slopes], axis=-2))
     _, sizes, basis = np.linalg.svd(moves.view(float), full_matrices=False)
     return np.ascontiguousarray(basis * (sizes > _RANK_TOLERANCE * sizes[..., :1])[..., None]).view(complex)
 
@@ -79,7 +87,8 @@ def beam_pattern(
 ) -> np.ndarray:
     """The power of the receivers' broadside beam toward some angles, which shows a layout's side lobes.
 
-    With a the steering vector, the pattern is |mean of a[m] over the receivers|^2, which is 1 at its peak.
+    With a the steering vector, the pattern is |mean of a[m] over the receivers|^2, which is 1 at its peak. Two
+    polarisations have a beam each, and those add in power.
 
     Args:
         receive: (N,) the antennas that receive.
@@ -99,4 +108,6 @@ def beam_pattern(
     """
     geometry = as_geometry(antennas, any_shape=True)
     steering = geometry.steering(finite_array("azimuth", azimuth, "..."), finite_array("elevation", elevation, "..."))
-    return abs(steering[..., receive_indices(receive, geometry.antennas)].mean(axis=-1)) ** 2
+    receive = receive_indices(receive, geometry.antennas)
+    ports = np.eye(geometry.polarisations)[geometry.indices[receive, 2]]
+    return np.sum(abs(steering[..., receive] @ ports) ** 2, axis=-1) / np.sum(ports.sum(axis=0) ** 2)

@@ -75,7 +75,7 @@ def calibrate_from_probe(
     transmit = np.stack([_mean([observed.transmit for observed in place], subcarriers) for place in by_position])
     received = np.stack([_mean([observed.receive for observed in place], subcarriers) for place in by_position])
     ramps = np.stack([_plane_wave(observed, transmit[0], subcarriers, geometry) for observed in transmit])
-    ramps = ramps[:, None].conj()
+    ramps = 1 / ramps[:, None]
     sending, transmit_error = _combined(transmit * ramps, subcarriers, gate)
     hearing, receive_error = _combined(received * ramps[..., receive], subcarriers, gate)
     signature = Calibration(transmit[0] / sending, received[0] / hearing)
@@ -102,13 +102,18 @@ def _mean(repeats: Sequence[np.ndarray], subcarriers: np.ndarray) -> np.ndarray:
 def _plane_wave(
     observed: np.ndarray, first: np.ndarray, subcarriers: np.ndarray, geometry: ArrayGeometry
 ) -> np.ndarray:
-    """(M,) phase ramp across the array between two (F, M) measurements from different angles."""
+    """(M,) phase ramp across the array between two (F, M) measurements from different angles.
+
+    The probe may also have been turned, which gives each polarisation a gain of its own.
+    """
     change = (observed * first.conj()).T
     change = change @ delay_ramp(-bulk_delay(change, subcarriers), subcarriers)
-    grid = change.reshape(geometry.rows, geometry.columns)
+    grid = change.reshape(-1, geometry.columns)
     along = delay_ramp(bulk_delay(grid, np.arange(geometry.columns)), np.arange(geometry.columns))
-    up = delay_ramp(bulk_delay((grid @ along.conj())[None], np.arange(geometry.rows)), np.arange(geometry.rows))
-    return np.outer(up, along).ravel()
+    by_row = (grid @ along.conj()).reshape(geometry.polarisations, geometry.rows)
+    up = delay_ramp(bulk_delay(by_row, np.arange(geometry.rows)), np.arange(geometry.rows))
+    gains = by_row @ up.conj() / np.sum(np.abs(first.T.reshape(geometry.polarisations, -1)) ** 2, axis=1)
+    return np.outer(np.outer(gains / gains[np.abs(gains).argmax()], up), along).ravel()
 
 
 def _combined(by_position: np.ndarray, subcarriers: np.ndarray, gate: float) -> tuple[np.ndarray, np.ndarray]:

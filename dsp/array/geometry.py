@@ -1,6 +1,6 @@
 """Where the antennas are, and how a plane wave lands on them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Self
 
@@ -17,6 +17,9 @@ class ArrayGeometry:
 
     Antenna m sits in row `m // columns` and column `m % columns`. `from_positions` gives an array of any shape.
 
+    With two `polarisations` each place holds a crossed pair, and the M antennas are its ports: all those of one
+    polarisation, then all those of the other in the same order.
+
     Example:
         On a half-wavelength line, a wave from 30 degrees turns by a quarter of a cycle from antenna to antenna.
 
@@ -32,6 +35,8 @@ class ArrayGeometry:
     """What `from_positions` was given."""
     is_grid: bool = field(default=True, kw_only=True, repr=False)
     """If not, the antennas count as one row, and the spacings mean nothing."""
+    polarisations: int = field(default=1, kw_only=True)
+    """Ports at each place: 1 or 2."""
 
     def __post_init__(self) -> None:
         for count in (self.columns, self.rows):
@@ -41,12 +46,15 @@ class ArrayGeometry:
                 )
         if not all(0 < spacing < np.inf for spacing in (self.spacing, self.row_spacing)):
             raise ValueError("antenna spacings must be positive and finite, in wavelengths")
-        for name, kind in (("columns", int), ("rows", int), ("spacing", float), ("row_spacing", float)):
+        if self.polarisations not in (1, 2):
+            raise ValueError(f"an array has 1 or 2 polarisations; got {self.polarisations!r}")
+        kinds = {"columns": int, "rows": int, "polarisations": int, "spacing": float, "row_spacing": float}
+        for name, kind in kinds.items():
             object.__setattr__(self, name, kind(getattr(self, name)))  # NumPy's small integers would overflow.
 
     @classmethod
-    def from_positions(cls, positions: ArrayLike) -> Self:
-        """Antennas at (M, 3) coordinates in wavelengths: along the array, broadside and up.
+    def from_positions(cls, positions: ArrayLike, polarisations: int = 1) -> Self:
+        """Antennas at (M, 3) coordinates in wavelengths: along the array, broadside and up. A crossed pair counts once.
 
         A line or a rectangular grid, numbered row by row, is taken as such, whichever way it faces.
 
@@ -62,33 +70,48 @@ class ArrayGeometry:
         count, coordinates = len(points), tuple(map(tuple, points.tolist()))
         for rows in (rows for rows in range(1, max(count, 2)) if count % rows == 0):
             if spacings := _grid_spacings(points, rows):
-                return cls(count // rows, rows, *spacings, coordinates=coordinates)
-        return cls(count, coordinates=coordinates, is_grid=False)
+                return cls(count // rows, rows, *spacings, coordinates=coordinates, polarisations=polarisations)
+        return cls(count, coordinates=coordinates, is_grid=False, polarisations=polarisations)
 
     @property
     def antennas(self) -> int:
-        """M, the number of antennas."""
-        return self.rows * self.columns
+        """M, the number of antennas, each port of a crossed pair being one."""
+        return self.polarisations * self.rows * self.columns
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """Polarisations, rows and columns: what an axis of M antennas can be reshaped to."""
+        return self.polarisations, self.rows, self.columns
+
+    @property
+    def indices(self) -> np.ndarray:
+        """(M, 3): each antenna's column, row and polarisation, from 0."""
+        return np.indices(self.shape).reshape(3, -1)[::-1].T
+
+    @property
+    def panel(self) -> Self:
+        """The antennas of one polarisation."""
+        return replace(self, polarisations=1)
 
     @property
     def positions(self) -> np.ndarray:
         """(M, 2): each antenna's place along the row and up the column, in wavelengths."""
         if not self.is_grid:
             return self.offsets[:, ::2]
-        row, column = np.divmod(np.arange(self.antennas), self.columns)
-        return np.stack([column * self.spacing, row * self.row_spacing], axis=-1)
+        return self.indices[:, :2] * [self.spacing, self.row_spacing]
 
     @property
     def offsets(self) -> np.ndarray:
         """(M, 3) in wavelengths from the array's origin, which is a grid's middle: along, broadside and up."""
         if self.coordinates is not None:
-            return np.array(self.coordinates)
+            return np.array(self.coordinates * self.polarisations)
         return np.insert(self.positions - self.positions.mean(axis=0), 1, 0.0, axis=1)
 
     def steering(self, azimuth: ArrayLike, elevation: ArrayLike = 0.0) -> np.ndarray:
         """(..., M) unit-modulus response to plane waves from (...) angles, in radians from broadside.
 
-        On a line this is `exp(-j 2 pi m d sin(azimuth) / lambda)`.
+        On a line this is `exp(-j 2 pi m d sin(azimuth) / lambda)`. Both ports of a crossed pair get the same value;
+        a wave's gain in each polarisation is the caller's to apply.
         """
         across, up = np.broadcast_arrays(np.sin(azimuth) * np.cos(elevation), np.sin(elevation))
         farther = np.stack([across, up], axis=-1) @ self.positions.T

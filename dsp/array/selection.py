@@ -1,5 +1,6 @@
 """Which N of the M antennas get a receiver."""
 
+from itertools import cycle
 from numbers import Integral
 
 import numpy as np
@@ -20,7 +21,8 @@ def select_receivers(
     """(N,) ascending indices of the receiving antennas, in whole boards of `group` adjacent ones.
 
     `random`, `successive` and `comb` are the paper's. `designed` anneals a layout for a low bound and low side lobes
-    together, and is the same for every seed. Off a grid, it spreads the receivers far apart.
+    together, and is the same for every seed. Off a grid, it spreads the receivers far apart. Two polarisations get
+    half of the receivers each.
 
     Source: Yang, Jin, Li and Li, "Asymmetrical Uplink and Downlink Transceivers in Massive MIMO Systems".
 
@@ -29,44 +31,55 @@ def select_receivers(
         ([0, 4, 8, 12], [0, 1, 8, 9])
     """
     geometry = as_geometry(antennas, any_shape=True)
-    if not isinstance(group, Integral) or group < 1 or geometry.antennas % group:
-        raise ValueError(f"group must divide the {geometry.antennas} antennas; got {group!r}")
+    if not isinstance(group, Integral) or group < 1 or geometry.panel.antennas % group:
+        each = " of each polarisation" if geometry.polarisations > 1 else ""
+        raise ValueError(f"group must divide the {geometry.panel.antennas} antennas{each}; got {group!r}")
     if not isinstance(receivers, Integral) or not 1 <= receivers <= geometry.antennas or receivers % group:
         raise ValueError(f"receivers must be a multiple of {group} from 1 to {geometry.antennas}; got {receivers!r}")
-    boards, chosen = geometry.antennas // group, receivers // group
+    boards, rng = geometry.panel.antennas // group, np.random.default_rng(seed)
+    counts = [len(share) for share in np.array_split(range(receivers // group), geometry.polarisations)]
     match method:
         case "random":
-            picked = np.random.default_rng(seed).choice(boards, chosen, replace=False)
+            picked = [rng.choice(boards, count, replace=False) for count in counts]
         case "successive":
-            picked = np.arange(chosen)
+            picked = [np.arange(count) for count in counts]
         case "comb":
-            picked = np.arange(chosen) * boards // chosen
+            picked = [np.arange(count) * boards // max(count, 1) for count in counts]
+        case "designed" if geometry.is_grid:
+            picked = _annealed(geometry, boards, counts)
         case "designed":
-            picked = (_annealed if geometry.is_grid else _spread)(geometry, boards, chosen)
+            picked = [_spread(geometry.panel, boards, max(counts))[:count] for count in counts]
         case _:
             raise ValueError(f"unknown selection {method!r}; choose from {', '.join(SELECTIONS)}")
-    return (np.sort(picked)[:, None] * group + np.arange(group)).ravel()
+    chosen = np.concatenate([polarisation * boards + np.sort(own) for polarisation, own in enumerate(picked)])
+    return (chosen[:, None] * group + np.arange(group)).ravel()
 
 
 def side_lobes(masks: np.ndarray, geometry: ArrayGeometry) -> np.ndarray:
     """(..., directions) power, 1 at the peak, outside the full array's main lobe, for (..., M) masks of receivers."""
     sides = (geometry.rows, geometry.columns)
     sizes = [side * _OVERSAMPLING if side > 1 else 1 for side in sides]
-    pattern = np.abs(scipy.fft.rfft2(masks.reshape(*masks.shape[:-1], *sides).astype(np.float32), sizes)) ** 2
+    panels = masks.reshape(*masks.shape[:-1], *geometry.shape).astype(np.float32)
+    pattern = np.sum(np.abs(scipy.fft.rfft2(panels, sizes)) ** 2, axis=-3)  # Polarisations add in power.
     up, along = np.abs(scipy.fft.fftfreq(sizes[0])) * sides[0], scipy.fft.rfftfreq(sizes[1]) * sides[1]
     return pattern[..., (up[:, None] >= 1) | (along >= 1)] / pattern[..., 0, :1]
 
 
 def one_path_bound(masks: np.ndarray, geometry: ArrayGeometry) -> np.ndarray:
-    """(...) Cramer-Rao NMSE of one path at an SNR of 1, for (..., M) masks, taking rows and columns as independent."""
-    count = masks.sum(axis=-1)
-    unknowns = np.full(count.shape, 2.0)
-    for positions in geometry.positions.T:
+    """(...) Cramer-Rao NMSE of one path at an SNR of 1, for (..., M) masks, taking rows and columns as independent.
+
+    The path is equally strong in both polarisations, each of which has a gain of its own.
+    """
+    panels = masks.reshape(*masks.shape[:-1], geometry.polarisations, -1)
+    count = np.maximum(panels.sum(axis=-1), 1e-9)
+    bound = np.mean(1 / count, axis=-1)
+    for positions in geometry.panel.positions.T:
         if spread := positions.var():
             centred = positions - positions.mean()
-            shift = masks @ centred / count
-            unknowns += (spread + shift**2) / np.maximum(masks @ centred**2 / count - shift**2, 1e-9 * spread)
-    return unknowns / (2 * count)
+            shift = panels @ centred / count
+            leverage = np.maximum(panels @ centred**2 - count * shift**2, 1e-9 * spread * count).sum(axis=-1)
+            bound = bound + np.mean(spread + shift**2, axis=-1) / (2 * leverage)
+    return bound
 
 
 def _spread(geometry: ArrayGeometry, boards: int, chosen: int) -> np.ndarray:
@@ -80,17 +93,18 @@ def _spread(geometry: ArrayGeometry, boards: int, chosen: int) -> np.ndarray:
     return np.array(picked)
 
 
-def _annealed(geometry: ArrayGeometry, boards: int, chosen: int) -> np.ndarray:
+def _annealed(geometry: ArrayGeometry, boards: int, counts: list[int]) -> list[np.ndarray]:
     """Each step moves one board's receivers, to the best of a few free places if that is not much worse."""
     rng = np.random.default_rng(0)
-    layout = rng.permutation(boards) < chosen
+    layout = np.array([rng.permutation(boards) < count for count in counts])
     best, least, cost = layout, np.inf, np.inf
-    for temperature in np.geomspace(0.05, 0.002, _STEPS if chosen < boards else 0):
-        positions = rng.permutation(np.flatnonzero(~layout))[:_CANDIDATES]
-        trials = np.tile(layout, (len(positions), 1))
-        trials[:, rng.choice(np.flatnonzero(layout))] = False
-        trials[np.arange(len(positions)), positions] = True
-        masks = trials.repeat(geometry.antennas // boards, axis=1)
+    movable = [polarisation for polarisation, count in enumerate(counts) if 0 < count < boards]
+    for temperature, own in zip(np.geomspace(0.05, 0.002, _STEPS), cycle(movable)):
+        positions = rng.permutation(np.flatnonzero(~layout[own]))[:_CANDIDATES]
+        trials = np.tile(layout, (len(positions), 1, 1))
+        trials[:, own, rng.choice(np.flatnonzero(layout[own]))] = False
+        trials[np.arange(len(positions)), own, positions] = True
+        masks = trials.reshape(len(trials), -1).repeat(geometry.antennas // layout.size, axis=1)
         # A high norm is led by the worst lobe, yet still rewards lowering the next worst.
         lobes = np.linalg.norm(side_lobes(masks, geometry), 6, axis=-1) + 1e-6
         costs = 10 * np.log10(one_path_bound(masks, geometry) * lobes**_SIDE_LOBE_WEIGHT)
@@ -98,4 +112,4 @@ def _annealed(geometry: ArrayGeometry, boards: int, chosen: int) -> np.ndarray:
             layout, cost = trials[np.argmin(costs)], costs.min()
         if cost < least:
             best, least = layout, cost
-    return np.flatnonzero(best)
+    return [np.flatnonzero(own) for own in best]

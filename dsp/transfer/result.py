@@ -1,6 +1,7 @@
 """What a transfer finds."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -16,12 +17,25 @@ class Paths:
         gain: (..., P) complex gains, zero in unused places.
         count: (...) how many places are used, from the first on.
         delay: (..., P) cycles per subcarrier, or None for one subcarrier.
+        polarisation: (..., P, 2) what multiplies the gain at the ports of each polarisation, with a mean power of 1;
+            None for an array of one.
     """
 
     frequency: np.ndarray
     gain: np.ndarray
     count: np.ndarray
     delay: np.ndarray | None = None
+    polarisation: np.ndarray | None = None
+
+    def __getitem__(self, index: Any) -> "Paths":
+        """Those of some of the channels, by an index of the leading axes."""
+        return Paths(**{name: np.asarray(field[index]) for name, field in vars(self).items() if field is not None})
+
+    def waves(self, geometry: ArrayGeometry) -> np.ndarray:
+        """(..., P, M) response of the antennas to each path, without its gain."""
+        indices = geometry.indices
+        waves = np.exp(-2j * np.pi * self.frequency @ indices[:, :2].T)
+        return waves if self.polarisation is None else waves * self.polarisation[..., indices[:, 2]]
 
     def angles(self, antennas: int | ArrayGeometry) -> np.ndarray:
         """(..., P, 2) azimuth and elevation in radians from broadside, as `ArrayGeometry.steering` takes them.
