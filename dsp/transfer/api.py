@@ -20,7 +20,7 @@ from dsp.transfer.result import Transfer
 UserMethod = Callable[[np.ndarray, np.ndarray, ArrayGeometry, np.ndarray], ArrayLike]
 
 _BUILT_IN = ("auto", "dft", "mnomp")
-_RESERVED = ("none", "feedback")  # The baselines of a run.
+_RESERVED = ("none", "feedback", "fused", "perfect")  # The methods that only a running link has.
 _COUNT_RANGES = {"oversampling": (1, 1024), "local_refinements": (0, 1000), "cyclic_refinements": (0, 1000)}
 _registered: dict[str, UserMethod] = {}
 

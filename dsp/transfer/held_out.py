@@ -26,17 +26,20 @@ def held_out_nmse(
     """
     missed = np.zeros(len(uplink))
     folds = min(_FOLDS, len(receive))
-    for fold in range(folds if folds > 1 else 0):
-        held = np.arange(len(receive)) % folds == fold
-        guess = predict(np.ascontiguousarray(uplink[:, ~held]), receive[~held], noise_var)
-        missed += np.sum(abs(guess[:, receive[held]] - uplink[:, held]) ** 2, axis=-1) / len(receive)
+    try:
+        for fold in range(folds if folds > 1 else 0):
+            held = np.arange(len(receive)) % folds == fold
+            guess = predict(np.ascontiguousarray(uplink[:, ~held]), receive[~held], noise_var)
+            missed += np.sum(abs(guess[:, receive[held]] - uplink[:, held]) ** 2, axis=-1) / len(receive)
+    except Exception:  # A method of fixed size, such as a network, takes no fewer receivers: only its misfit shows.
+        missed = np.mean(abs(channel[:, receive] - uplink) ** 2, axis=-1)
     moved = np.zeros(len(uplink))
     for draw in known_symbols("fresh noise", (_NOISE_DRAWS, len(receive))):
         shaken = predict(uplink + np.sqrt(noise_var)[:, None] * draw, receive, 2 * noise_var)
         moved += np.mean(abs(shaken - channel) ** 2, axis=-1) / _NOISE_DRAWS
 
     power = np.maximum(np.mean(abs(uplink) ** 2, axis=-1) - noise_var, noise_var / np.sqrt(len(receive)) + 1e-300)
-    row, column = np.divmod(receive, geometry.columns)
+    column, row, _ = geometry.indices[receive].T
     steps = [np.gcd.reduce(at - at[0]) or size for at, size in ((row, geometry.rows), (column, geometry.columns))]
     unknowable = 1 - 1 / np.prod(steps) if geometry.is_grid else 0.0
     # The noisier run has twice the error, and shares little of it with the first.

@@ -33,7 +33,18 @@ def distrust(expected_nmse: float, snr: float, receive: ArrayLike, antennas: int
 
 
 def _cause(expected_nmse: float, snr: float, receive: np.ndarray, geometry: ArrayGeometry) -> str:
+    heard = np.bincount(geometry.indices[receive, 2], minlength=geometry.polarisations)
+    if not heard.all():
+        return "one of the two polarisations has no receiver; give each of them half of the receivers"
+    if heard.max() == 1 < geometry.panel.antennas:
+        each = " of each polarisation" if geometry.polarisations > 1 else ""
+        return f"one receiver{each} cannot tell angles apart; add receivers, or use the transfer `fused` or `feedback`"
+    column, row, _ = geometry.indices[receive].T
+    if np.ptp(row) == 0 < geometry.rows - 1 or np.ptp(column) == 0 < geometry.columns - 1:
+        return "the receivers lie in one row or column, so they cannot tell angles across it; spread them over both"
     if not antenna_lattice(receive, geometry).reached.all():
+        if heard.max() == 2:  # Any two lie on a comb, however they were chosen.
+            return "two receivers that are not neighbours confuse several angles; add receivers"
         return "the receivers lie on a regular comb, so several angles look alike; use a random or designed selection"
     # Three paths have 4.5 complex unknowns, and near the threshold of detection the error is some times their share.
     noise_share = 15 / (len(receive) * snr) if snr > 0 else np.inf

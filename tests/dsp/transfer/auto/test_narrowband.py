@@ -104,6 +104,20 @@ def test_expected_error_is_honest_and_distrust_names_the_cause(rng, receive, snr
     assert warning is None if cause is None else cause in warning
 
 
+@pytest.mark.parametrize(
+    ("receive", "geometry", "cause"),
+    [
+        ([5], 16, "one receiver cannot tell angles apart"),
+        ([2, 9], 16, "two receivers that are not neighbours"),
+        ([4, 5, 7], ArrayGeometry(4, 4), "one row or column"),
+        ([0, 1, 5], ArrayGeometry(8, polarisations=2), "polarisations has no receiver"),
+        ([3, 12], ArrayGeometry(8, polarisations=2), "one receiver of each polarisation"),
+    ],
+)
+def test_too_few_receivers_are_not_blamed_on_a_comb(receive, geometry, cause):
+    assert cause in distrust(0.9, 100, receive, geometry)
+
+
 def test_nothing_in_is_nothing_out():
     result = explain_transfer(np.zeros((2, 4)), [0, 1, 4, 6], 8, [0, 1])
     assert not result.channel.any()
