@@ -45,9 +45,13 @@ def test_the_generated_pages_are_current():
         assert path.read_text(encoding="utf-8") == text, "run `make docs`"
 
 
-def test_every_page_is_in_the_readme_and_every_source_file_that_one_names_exists():
+def test_every_page_is_in_the_index():
+    listed = re.findall(r"\(([\w-]+\.md)\)", (ROOT / "docs/index.md").read_text())
+    assert {"index.md", *listed} == {page.name for page in PAGES if page.parent != ROOT}
+
+
+def test_every_source_file_that_a_page_names_exists():
     for page in PAGES:
-        assert page.parent == ROOT or f"(docs/{page.name})" in PAGES[0].read_text()
         for name in re.findall(r"`((?:dsp|drivers|sim_backend|testbed|tests)/[\w./]*)`", page.read_text()):
             assert (ROOT / name).exists(), (page.name, name)
 
