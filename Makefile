@@ -23,10 +23,13 @@ docs: .venv/installed-docs
 	$(SITE)
 	@echo "Open build/site/index.html"
 
-# The board tests need libiio, and the live view's tests a browser.
+# The Pluto tests need libiio, the emulated USRP is built against libuhd, and the view's tests need a browser.
 system-packages:
 	@missing=""; \
 	$(PYTHON) -c 'import ctypes.util, sys; sys.exit(not ctypes.util.find_library("iio"))' || missing="libiio0"; \
+	command -v g++ >/dev/null || missing="$$missing g++"; \
+	echo '#include <uhd.h>' | g++ -E -x c++ - >/dev/null 2>&1 || missing="$$missing libuhd-dev"; \
+	echo '#include <boost/version.hpp>' | g++ -E -x c++ - >/dev/null 2>&1 || missing="$$missing libboost-dev"; \
 	command -v chromedriver >/dev/null || missing="$$missing chromium chromium-driver"; \
 	if [ -z "$$missing" ]; then :; \
 	elif command -v apt-get >/dev/null; then \

@@ -13,6 +13,8 @@ _CALIBRATED_KEYS = {
     "array": ("antennas", "row_spacing", "rows", "spacing"),
     "radio": ("bandwidth", "rx_gain_db", "sample_rate", "tx_gain_db", "xo_correction"),
 }
+_CALIBRATED_IF_SET = {"array": {"polarisations", "positions"}, "radio": {"usrp_master_clock", "usrp_tx_gain_db"}}
+"""Left out at their defaults, so that a calibration from before a key existed still matches."""
 
 
 def frame_layout(config: Config) -> Layout:
@@ -75,10 +77,12 @@ def _calibrated_setup(config: Config) -> dict[str, Any]:
     setup |= {"frame.fft_size": config.frame.fft_size, "frame.subcarriers": config.frame.used}
     for table, keys in _CALIBRATED_KEYS.items():
         setup |= {f"{table}.{key}": getattr(getattr(config, table), key) for key in keys}
-    if config.array.positions is not None:
-        setup["array.positions"] = [list(place) for place in config.array.positions]
+    for table, keys in _CALIBRATED_IF_SET.items():
+        given = getattr(config, table).model_dump(mode="json", include=keys, exclude_defaults=True)
+        setup |= {f"{table}.{key}": value for key, value in given.items()}
     for board in _array_boards(config):
         settings = board.model_dump(mode="json", include={"chains", "tx_gain_db", "rx_gain_db"})
+        settings |= board.model_dump(mode="json", include={"usrp_tx_gain_db"}, exclude_defaults=True)
         setup |= {f"boards.{board.name}.{key}": value for key, value in settings.items()}
     return setup
 

@@ -118,7 +118,8 @@ def _imply(tables: dict[str, Any], changes: dict[str, Any]) -> None:
     if follows("calibration", "file", "method"):
         tables["calibration"]["method"] = "file"
     if follows("array", "positions", "antennas") and hasattr(tables["array"]["positions"], "__len__"):
-        tables["array"]["antennas"] = len(tables["array"]["positions"]) or 1
+        ports = 2 if tables["array"].get("polarisations") == 2 else 1
+        tables["array"]["antennas"] = ports * len(tables["array"]["positions"]) or 1
     if follows("array", "selection", "receivers"):
         with suppress(ValueError):  # A name, or a mistake that the model will explain.
             tables["array"]["receivers"] = len(TypeAdapter(Indices).validate_python(tables["array"]["selection"]))

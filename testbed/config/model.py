@@ -74,7 +74,8 @@ class Config(Section):
     @property
     def geometry(self) -> ArrayGeometry:
         """Where the antennas are, in wavelengths."""
-        return _placed(self.array.positions, self.wavelength) if self.array.positions else self.array.geometry
+        array = self.array
+        return _placed(array.positions, self.wavelength, array.polarisations) if array.positions else array.geometry
 
     def floor_plan(self) -> FloorPlan | None:
         """Where the antennas and the users are, if the air is a simulated room."""
@@ -204,8 +205,8 @@ class Config(Section):
 
 
 @lru_cache(maxsize=8)
-def _placed(positions: tuple[tuple[float, ...], ...], wavelength: float) -> ArrayGeometry:
-    return ArrayGeometry.from_positions(np.array(positions) / wavelength)
+def _placed(positions: tuple[tuple[float, ...], ...], wavelength: float, polarisations: int) -> ArrayGeometry:
+    return ArrayGeometry.from_positions(np.array(positions) / wavelength, polarisations)
 
 
 @lru_cache(maxsize=64)

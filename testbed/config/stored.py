@@ -28,7 +28,7 @@ A new key needs a line only if its default changes a result. `tests/testbed/conf
 """
 
 _HARMLESS = (
-    *("control.", "require.", "payload.received", "calibration.max_age", "radio.max_tx_gain_db"),
+    *("control.", "require.", "payload.received", "calibration.max_age", r"radio.max_(usrp_)?tx_gain_db"),
     r"boards\..*\.uri$",  # A USB address changes at every boot.
 )
 _UNUSED_BY = {"sim": ("boards.", "emulator."), "emulated": (), "boards": ("sim.", "emulator.")}

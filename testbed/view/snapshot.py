@@ -27,7 +27,11 @@ def frame_snapshot(config: Config, result: FrameResult) -> dict[str, Any]:
     metrics, geometry = result.metrics, config.geometry
     return {
         "point": frame_point(metrics),
-        "array": {"columns": geometry.columns, "rows": geometry.rows, "receive": list(config.receive)},
+        "array": {
+            "columns": geometry.columns,
+            "rows": geometry.polarisations * geometry.rows,
+            "receive": list(config.receive),
+        },
         "room": _room(config, result),
         "user_count": len(config.users.active),
         "schedule": {
@@ -145,7 +149,7 @@ def _user(geometry: ArrayGeometry, result: FrameResult, user: int) -> dict[str, 
 
 def _pattern(geometry: ArrayGeometry, weights: np.ndarray) -> list[float]:
     """Power in dB below the peak that (M,) weights send towards evenly spaced sines from -1 to 1; rows add in power."""
-    power = np.sum(np.abs(weights.reshape(geometry.rows, -1) @ _scan(geometry)) ** 2, axis=0)
+    power = np.sum(np.abs(weights.reshape(-1, geometry.columns) @ _scan(geometry)) ** 2, axis=0)
     return _decibels(power / max(power.max(), 1e-30))
 
 
@@ -153,7 +157,7 @@ def _pattern(geometry: ArrayGeometry, weights: np.ndarray) -> list[float]:
 def _scan(geometry: ArrayGeometry) -> np.ndarray:
     """(columns, directions) steering of one row, with four directions to a beamwidth."""
     sines = np.linspace(-1, 1, int(np.clip(4 * geometry.columns, 256, 1024)) + 1)
-    return replace(geometry, rows=1).steering(np.arcsin(sines)).T.astype(np.complex64)
+    return replace(geometry.panel, rows=1).steering(np.arcsin(sines)).T.astype(np.complex64)
 
 
 def _overlaid(channel: np.ndarray, reference: np.ndarray) -> dict[str, list[float]]:

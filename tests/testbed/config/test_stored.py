@@ -14,6 +14,7 @@ BOARD_KEYS_THEN = {*BOARD_THEN, "name", "chains", "tx_gain_db", "rx_gain_db"}
 # Keys added since 0.1.0, each with the default at which it leaves that release's results as they were.
 WITHOUT_EFFECT = {
     "array.positions": None,
+    "array.polarisations": 1,
     "frame.tight_margins": False,
     "frame.access_period": 1,
     "frame.shared_pilots": False,
