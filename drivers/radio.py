@@ -42,9 +42,12 @@ class Burst:
     repeat: bool = False
     """Send the burst over and over until collected, for receivers that start at a time of their own."""
     bursts_per_frame: int = 0
-    """The most that a frame of this run has, for a simulated clock to leave room for; 0 if unknown."""
+    """With no `start`, a simulated radio leaves room for so many bursts in each frame."""
     lag: tuple[int, int] = (0, 0)
     """Clocks, 0 or 1, by which a triggered board holds back its capture and its sending. Other radios ignore it."""
+    start: float | None = None
+    """When to start, in seconds on the array's clock; None for as soon as possible. A radio that cannot start by time
+    ignores it, and its capture says when it did start."""
 
     def check(self, radio: RadioInfo) -> None:
         """Raise `RadioError` unless that radio can take this burst."""

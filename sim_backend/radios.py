@@ -31,6 +31,8 @@ class _Medium:
 
     def time(self, burst: Burst) -> float:
         """When it fires, in simulated seconds."""
+        if burst.start is not None:
+            return burst.start
         return self.world.time(burst.frame, burst.index, burst.bursts_per_frame)
 
     def work_ahead(self) -> bool:

@@ -1,67 +1,23 @@
 """The `[sim]` tables of a config."""
 
-from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
 
-from drivers.schema import Decibels, Hertz, OwnPart, Seconds, Section
+from drivers.schema import Decibels, Hertz, Seconds, Section
+from sim_backend.channels.cdl_settings import CdlSettings
+from sim_backend.channels.settings import ChannelSettings
 from sim_backend.room.settings import RoomSettings
 
+_RADIO_LATENCY = 2e-3
+_SECONDS = TypeAdapter(Annotated[Seconds, Field(ge=0, allow_inf_nan=False)])
 
-class ChannelSettings(Section):
-    """The users' channels: the paper's geometric model, a room, or a file."""
 
-    model: Literal["geometric", "room"] | OwnPart = "geometric"
-    """The paper's plane waves, which the keys below describe; the room of `[sim.room]`; or a channel of your own."""
-    paths: int = Field(3, ge=1, le=256)
-    """Paths per user."""
-    path_powers: tuple[Annotated[float, Field(gt=0)], ...] | None = None
-    """Mean power of each path, linear and scaled to sum to 1; equal when left out."""
-    line_of_sight: bool = False
-    """Give the first path a steady gain and no delay. The others are Rayleigh."""
-    max_angle_deg: float = Field(60.0, ge=0, le=90)
-    """Azimuths are uniform within plus and minus this."""
-    max_elevation_deg: float = Field(20.0, ge=0, le=90)
-    """The same for elevations, on a planar array."""
-    user_angles_deg: tuple[Annotated[float, Field(ge=-90, le=90)], ...] | None = None
-    """Azimuth of each user's first path; random when left out."""
-    delay_spread: Seconds = Field(0.0, ge=0, le=1e-3)
-    """Path delays are exponential with this mean and standard deviation, cut off at four times it."""
-    doppler: Hertz = Field(0.0, ge=0, le=1e5)
-    """Largest Doppler shift, Hz."""
-    redraw_every: int = Field(1, ge=0)
-    """Frames between fresh draws of the channel; 0 keeps one draw, which Doppler alone then changes."""
-    file: Path | None = None
-    """Play the channels of this file in turn, scaled to unit mean gain, in place of the model."""
-    variable: str | None = None
-    """The array to play, if the file holds several: "H", "data.H", or "H_re,H_im" for two parts."""
-    axes: str | tuple[str | int, ...] | None = None
-    """The role of every axis of that array, or the index to take along it: "user,0,antenna,subcarrier"."""
-    antenna_axis: int | None = None
-    """Of that array, if its length does not tell."""
-    subcarrier_axis: int | None = None
-    """Of that array, if it is wideband. Its subcarriers are spread over the used band."""
-    time_axis: int | None = None
-    """Of that array, if it is a series: frame t plays time t, and each user keeps its row."""
-    parts: Literal["auto", "re-im", "unit-range", "mag-deg", "mag-rad", "db-deg", "db-rad", "real"] = "auto"
-    """What the two parts of a real array are."""
-    subcarrier_order: Literal["auto", "rising", "fft"] = "auto"
-    """`fft` starts at DC, with the negative frequencies last."""
-    skip_subcarriers: str | tuple[int, ...] | int = "auto"
-    """The file's guard and DC subcarriers, such as "0-5,32,59-63", or "none"."""
-    antenna_order: Literal["auto", "row", "column"] = "auto"
-    """Whether the file numbers a planar array row by row or column by column."""
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.path_powers is not None and len(self.path_powers) != self.paths:
-            raise ValueError(f"path_powers lists {len(self.path_powers)} but paths is {self.paths}; give one per path")
-        if self.file is not None and self.model != "geometric":
-            raise ValueError(
-                f'file is played in place of the model {self.model!r}; drop it, or set model = "geometric"'
-            )
-        return self
+def _interval(value: Any) -> Any:
+    try:
+        return "host" if str(value).strip().casefold() == "host" else _SECONDS.validate_python(value)
+    except ValueError:
+        raise ValueError(f'give a time of 0 or more, such as "5 ms", or "host"; got {value!r:.60}') from None
 
 
 class ChainSettings(Section):
@@ -117,9 +73,30 @@ class SimSettings(Section):
     """The receive gains put a typical capture at this level, relative to full scale."""
     frame_interval: Seconds = Field(10e-3, gt=0)
     """Simulated time from the start of one frame to the next. A frame whose bursts need longer takes that long."""
-    burst_interval: Seconds = Field(1e-3, ge=0)
-    """Simulated time from one burst to the next, in which the channel ages."""
+    burst_interval: Annotated[float | Literal["host"], BeforeValidator(_interval)] = 1e-3
+    """Simulated time from one burst to the next, in which the channel ages. With `host` it is the time that this host
+    really takes, without the simulator's own, plus `radio_latency`; such a run is not repeatable, but it replays."""
+    radio_latency: Seconds = Field(_RADIO_LATENCY, ge=0, le=10)
+    """With `burst_interval = "host"`: how long the radios take from being handed a burst to starting it."""
     channel: ChannelSettings = ChannelSettings()
     room: RoomSettings = RoomSettings()
+    cdl: CdlSettings = CdlSettings()
     chains: ChainSettings = ChainSettings()
     probe: ProbeSettings = ProbeSettings()
+
+    @model_validator(mode="after")
+    def _latency_counts(self) -> Self:
+        if self.radio_latency != _RADIO_LATENCY and self.burst_interval != "host":
+            raise ValueError('radio_latency has no effect unless burst_interval = "host"; set that, or leave it out')
+        return self
+
+    @property
+    def least_interval(self) -> float:
+        """Seconds from one burst to the next, on a host that takes no time."""
+        return self.radio_latency if self.burst_interval == "host" else self.burst_interval
+
+    def nominal_time(self, frame: int, burst: int, bursts_per_frame: int) -> float:
+        """When a burst starts if every frame has so many, in seconds. Those of a calibration count down from -1."""
+        gap = self.least_interval
+        start = frame * max(self.frame_interval, bursts_per_frame * gap)
+        return start + (burst * gap if burst >= 0 else -gap / (1 - burst))

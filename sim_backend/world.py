@@ -12,7 +12,7 @@ from sim_backend.settings import SimSettings
 
 @dataclass(frozen=True)
 class World:
-    """A simulation is a pure function of this and of the frame and burst numbers. Terminals are users, then probes."""
+    """A simulation is a pure function of this and of each burst's numbers and time. Terminals are users, then probes."""
 
     settings: SimSettings
     seed: int
@@ -38,10 +38,5 @@ class World:
         return np.random.default_rng([self.seed, *purpose.encode(), *(counter % 2**64 for counter in counters)])
 
     def time(self, frame: int, burst: int, bursts_per_frame: int) -> float:
-        """When a burst fires, in simulated seconds. It never runs backwards.
-
-        The bursts of a calibration count down from -1, and are fitted into the last gap ahead of their frame.
-        """
-        gap = self.settings.burst_interval
-        start = frame * max(self.settings.frame_interval, bursts_per_frame * gap)
-        return start + (burst * gap if burst >= 0 else -gap / (1 - burst))
+        """When a burst fires that states no time of its own, in simulated seconds."""
+        return self.settings.nominal_time(frame, burst, bursts_per_frame)

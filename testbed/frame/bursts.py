@@ -1,5 +1,6 @@
 """A burst between antennas and terminals, and what carries it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -32,10 +33,18 @@ class Transmission:
     slots: tuple[Span, ...]
     repeat: bool
     """Sent over and over and captured for twice its length, so the slots may start anywhere."""
+    start: float | None = None
+    """The time for which it was made, in seconds on the array's clock; None if any time will do."""
 
 
 class BurstTransport(Protocol):
     """Live radios, or a recording of them."""
 
-    def fire(self, frame: int, index: int, transmission: Transmission) -> Capture:
-        """What the listeners heard, a row each, timed by the array's clock; or raise `FrameDropped`."""
+    def lead(self, label: str) -> float:
+        """Seconds from the latest burst to the start of the next, if that has this label."""
+
+    def send(self, frame: int, index: int, transmission: Transmission) -> Callable[[], Capture]:
+        """Hand a burst over. Call the result for what the listeners heard, a row each, timed by the array's clock.
+
+        Either step may raise `FrameDropped`. A burst is collected before the next is sent.
+        """

@@ -86,6 +86,12 @@ class FrameMetrics(msgspec.Struct, kw_only=True):
     """Seconds of wall time from the pilots' collection to the downlink being armed."""
     gap: float | None = None
     """Seconds between those two bursts on the array's clock, in which the channel ages."""
+    leads: dict[str, float] = {}
+    """The frame's plan: seconds from the burst before to each that was made for a time, by its number and label."""
+    late: bool = False
+    """Its downlink went out well after the time for which it was made."""
+    precoder: str | None = None
+    """Its name, if `processing.precoder` is a list."""
     wall_time: float | None = None
     """When the frame began, in seconds since 1970."""
     stage_seconds: dict[str, float] = {}

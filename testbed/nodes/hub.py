@@ -17,7 +17,7 @@ from testbed.nodes.accounts import Connection
 from testbed.nodes.messages import Abort, Arm, Captured, Collect, Done, Fault, Heard, Hello, Step, Trigger
 from testbed.nodes.roster import Node, Roster
 from testbed.radios.emulation import reachable
-from testbed.radios.fleet import collection_order
+from testbed.radios.fleet import Fleet, collection_order
 from testbed.radios.opening import warn_of_power_down
 
 _POLL_MS = 20
@@ -26,7 +26,7 @@ _STALL_SECONDS = 1.0
 _Reply = tuple[Done | Captured, np.ndarray]
 
 
-class Hub:
+class Hub(Fleet):
     """A `Fleet` of nodes. `tell` hears of each node that joins or is lost."""
 
     def __init__(self, config: Config, socket: zmq.Socket, port: int, tell: Callable[[str], object]) -> None:
@@ -81,8 +81,8 @@ class Hub:
         self._roster.check()
         return {name: info for node in self._nodes for name, info in node.radios.items()}
 
-    def fire(self, bursts: Mapping[str, Burst]) -> dict[str, Capture]:
-        """Arm, trigger and collect the named radios, or raise `FrameDropped`."""
+    def send(self, bursts: Mapping[str, Burst]) -> Callable[[], dict[str, Capture]]:
+        """Arm and trigger the named radios; the result collects them. Either step may raise `FrameDropped`."""
         self._catch_up()
         holders = {name: node for node in self._nodes for name in node.radios if name in bursts}
         if missing := bursts.keys() - holders.keys():
@@ -98,25 +98,34 @@ class Hub:
             for name, burst in bursts.items()
         }
         rounds: list[list[Step]] = [
-            [
-                Arm(*tickets[name], b.length, b.chains, b.capture, b.repeat, b.bursts_per_frame, b.lag, self._fired)
-                for name, b in bursts.items()
-            ],
+            [_arming(tickets[name], burst, self._fired) for name, burst in bursts.items()],
             [Trigger(*ticket) for ticket in tickets.values()],
+            *([Collect(*tickets[name]) for name in names] for names in collection_order(bursts)),
         ]
-        for names in collection_order(bursts):
-            rounds.append([Collect(*tickets[name]) for name in names])
         if len({node.name for node in holders.values()}) == 1:  # One node takes its steps in order, with no barrier.
             rounds = [[step for steps in rounds for step in steps]]
         captures: dict[str, Capture] = {}
-        try:
-            for steps in rounds:
-                captures |= self._round(steps, holders, bursts, deadline)
-        except FrameDropped:
-            for name, node in holders.items():
-                self._socket.send_multipart([node.token, *messages.encode(Abort(*tickets[name]))])
-            raise
-        return captures
+
+        def wait_for(steps: list[Step], deadline: float) -> None:
+            try:
+                captures.update(self._replies(steps, holders, bursts, deadline))
+            except FrameDropped:
+                for name, node in holders.items():
+                    self._socket.send_multipart([node.token, *messages.encode(Abort(*tickets[name]))])
+                raise
+
+        for steps in rounds[:-1]:
+            self._post(steps, holders, bursts)
+            wait_for(steps, deadline)
+        self._post(rounds[-1], holders, bursts)
+        posted = time.monotonic()
+
+        def collect() -> dict[str, Capture]:
+            self._read_at = time.monotonic()
+            wait_for(rounds[-1], deadline + self._read_at - posted)  # The nodes are not to blame for our own work.
+            return captures
+
+        return collect
 
     def _catch_up(self) -> None:
         """After long work elsewhere, the heartbeats that waited are stale. Answer them, and hear fresh ones."""
@@ -127,10 +136,7 @@ class Hub:
                     self._receive()
         self._read_at = time.monotonic()
 
-    def _round(
-        self, steps: list[Step], holders: Mapping[str, Node], bursts: Mapping[str, Burst], deadline: float
-    ) -> dict[str, Capture]:
-        """Send the steps, and wait for every reply: the barrier."""
+    def _post(self, steps: list[Step], holders: Mapping[str, Node], bursts: Mapping[str, Burst]) -> None:
         by_node = defaultdict(list)
         for step in steps:
             samples = bursts[step.radio].transmit if isinstance(step, Arm) else None
@@ -139,6 +145,11 @@ class Hub:
             node = self._roster.nodes[name]
             for frames in [messages.join(own)] if node.takes_batches and len(own) > 1 else own:
                 self._socket.send_multipart([node.token, *frames], copy=False)
+
+    def _replies(
+        self, steps: list[Step], holders: Mapping[str, Node], bursts: Mapping[str, Burst], deadline: float
+    ) -> dict[str, Capture]:
+        """Wait for the reply to every step: the barrier."""
         waiting, captures = {(step.radio, type(step).__name__, step.deadline) for step in steps}, {}
         while waiting:
             busy, now = self._socket.poll(_POLL_MS), time.monotonic()
@@ -184,6 +195,11 @@ class Hub:
                     node.heard_at = self._read_at  # A node that is working sends no heartbeat.
                     replies.append((reply, own))
         return replies
+
+
+def _arming(ticket: tuple[str, int, int, float], burst: Burst, sequence: int) -> Arm:
+    shape = burst.length, burst.chains, burst.capture, burst.repeat
+    return Arm(*ticket, *shape, burst.bursts_per_frame, burst.lag, sequence, burst.start)
 
 
 @contextmanager

@@ -65,6 +65,7 @@ class Arm(Step, frozen=True):
     lag: tuple[int, int] = (0, 0)
     sequence: int = 0
     """Counts the controller's bursts. Deadlines cannot order them, as a large burst gets a late one."""
+    start: float | None = None
 
 
 class Trigger(Step, frozen=True):

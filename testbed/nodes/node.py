@@ -75,7 +75,7 @@ class Stepper:
             if step.length < 1 or samples.size != len(step.chains) * step.length:
                 return None
             rows = samples.reshape(-1, step.length) if step.chains else None
-            details = step.chains, step.capture, step.repeat, step.bursts_per_frame, step.lag
+            details = step.chains, step.capture, step.repeat, step.bursts_per_frame, step.lag, step.start
             self._radio.arm(Burst(step.frame, step.burst, step.length, rows, *details))
             self._sequence, self._deadline, self._next = step.sequence, step.deadline, Trigger
             return encode(Done(*ticket, "Arm"))

@@ -207,7 +207,7 @@ class AirInterface:
         sent = Transmission(label, direction, tuple(senders), samples, tuple(listeners), spans, repeat)
         armed = time.perf_counter()
         with self.stopwatch.stage("radios"):
-            capture = self._transport.fire(self._frame, next(self._indices), sent)
+            capture = self._transport.send(self._frame, next(self._indices), sent)()
         self.wall_times.append(WallTimes(armed, time.perf_counter()))
         self.log.append((sent, capture))
         return capture.samples - capture.samples.mean(axis=1, keepdims=True)

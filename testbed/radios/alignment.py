@@ -7,7 +7,8 @@ gate of one of them a clock later makes both wait, or neither, and they then kee
 
 import itertools
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -19,6 +20,7 @@ from testbed.errors import FrameDropped
 from testbed.frame.bursts import Transmission
 from testbed.frame.layout import Layout
 from testbed.frame.slots import DIRECTIONS, Direction
+from testbed.radios.clock import open_clock
 from testbed.radios.fleet import Fleet
 from testbed.radios.ranging import Ranger, Receptions
 from testbed.radios.transport import FleetTransport
@@ -57,8 +59,8 @@ class Timing:
 class AlignedTransport(FleetTransport):
     """Times the boards before the first burst, and again after a restart or a burst that failed."""
 
-    def __init__(self, config: Config, fleet: Fleet, bursts_per_frame: int = 0) -> None:
-        super().__init__(Wiring(config), fleet, bursts_per_frame)
+    def __init__(self, config: Config, fleet: Fleet) -> None:
+        super().__init__(Wiring(config), fleet, open_clock(config))
         self.timing = Timing()
         self.delay: dict[Direction, int] = dict.fromkeys(DIRECTIONS, 0)
         """Samples by which each direction's captures are moved."""
@@ -71,16 +73,21 @@ class AlignedTransport(FleetTransport):
         self._tunings: list[str | None] | None = None
         """Of the array's radios when they were timed; None if they must be timed."""
 
-    def fire(self, frame: int, index: int, transmission: Transmission) -> Capture:
-        """As from radios with no delay, whose buffers start together."""
-        try:
+    def send(self, frame: int, index: int, transmission: Transmission) -> Callable[[], Capture]:
+        """As to radios with no delay, whose buffers start together."""
+        with self._retimed_on_failure():
             if frame != self._frame:
                 self._frame = frame
                 if self._tunings != self._current_tunings():
                     own = transmission.senders if transmission.direction == "uplink" else transmission.listeners
                     self.align(frame, sorted({*own, *self._terminals}))
                     self._warn()
-            return self._fire_on_time(frame, index, transmission)
+            return self._retimed_on_failure()(self._send_on_time(frame, index, transmission))
+
+    @contextmanager
+    def _retimed_on_failure(self) -> Iterator[None]:
+        try:
+            yield
         except FrameDropped as error:  # Giving a burst up reopens the transmit buffers, which may move their beats.
             self._frame = self._tunings = None
             if len(self._wiring.array_radios) > 1:
@@ -93,7 +100,7 @@ class AlignedTransport(FleetTransport):
         if self._layout.free_running and len(tunings) == 1:  # A preamble places each burst, and nothing can slip.
             self._tunings = tunings
             return
-        ranger = Ranger(self._wiring, self._layout, lambda sent: FleetTransport.fire(self, frame, -1, sent))
+        ranger = Ranger(self._wiring, self._layout, lambda sent: FleetTransport.send(self, frame, -1, sent)())
         up, reach = self._fleet.radios(), LONGEST_DELAY * (not self._layout.free_running)
         arrivals = self.timing.downlink = ranger.downlink(
             [t for t in terminals if self._wiring.terminals[t][0] in up], reach
@@ -142,22 +149,27 @@ class AlignedTransport(FleetTransport):
         self.timing.restless |= slipped
         self.lags[direction] = before
 
-    def _fire_on_time(self, frame: int, index: int, transmission: Transmission) -> Capture:
+    def _send_on_time(self, frame: int, index: int, transmission: Transmission) -> Callable[[], Capture]:
         """Lengthen the burst by the delay, and keep the part of the capture in which it arrives."""
         delay, length = self.delay[transmission.direction], transmission.samples.shape[1]
         if not delay:
-            return super().fire(frame, index, transmission)
+            return super().send(frame, index, transmission)
         late, early = max(delay, 0), max(-delay, 0)
         padded = np.pad(transmission.samples, ((0, 0), (early, late + delay % 2)))
-        capture = super().fire(frame, index, replace(transmission, samples=padded))
-        return replace(capture, samples=np.ascontiguousarray(capture.samples[:, late : late + length]))
+        pending = super().send(frame, index, replace(transmission, samples=padded))
+
+        def collect() -> Capture:
+            capture = pending()
+            return replace(capture, samples=np.ascontiguousarray(capture.samples[:, late : late + length]))
+
+        return collect
 
 
-def open_transport(config: Config, fleet: Fleet, bursts_per_frame: int = 0) -> FleetTransport:
+def open_transport(config: Config, fleet: Fleet) -> FleetTransport:
     """What carries a config's bursts. Simulated radios have no delay and never slip."""
     if config.simulated:
-        return FleetTransport(Wiring(config), fleet, bursts_per_frame)
-    return AlignedTransport(config, fleet, bursts_per_frame)
+        return FleetTransport(Wiring(config), fleet, open_clock(config))
+    return AlignedTransport(config, fleet)
 
 
 def out_of_reach(layout: Layout) -> str:

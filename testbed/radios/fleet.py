@@ -1,6 +1,6 @@
 """A fleet is all the radios of a testbed, fired together."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Protocol
 
 from drivers.radio import Burst, Capture, Radio, RadioError, RadioInfo
@@ -13,8 +13,12 @@ class Fleet(Protocol):
     def radios(self) -> Mapping[str, RadioInfo]:
         """The radios that are up now."""
 
+    def send(self, bursts: Mapping[str, Burst]) -> Callable[[], dict[str, Capture]]:
+        """Arm and trigger the named radios; the result collects them. Either step may raise `FrameDropped`."""
+
     def fire(self, bursts: Mapping[str, Burst]) -> dict[str, Capture]:
-        """Arm, trigger and collect the named radios, or raise `FrameDropped`."""
+        """Send and collect."""
+        return self.send(bursts)()
 
 
 def collection_order(bursts: Mapping[str, Burst]) -> tuple[list[str], list[str]]:
@@ -31,6 +35,11 @@ class DirectFleet:
     def radios(self) -> Mapping[str, RadioInfo]:
         """All of them."""
         return {name: radio.info for name, radio in self._radios.items()}
+
+    def send(self, bursts: Mapping[str, Burst]) -> Callable[[], dict[str, Capture]]:
+        """Nothing runs beside this process, so the burst is over when this returns."""
+        captures = self.fire(bursts)
+        return lambda: captures
 
     def fire(self, bursts: Mapping[str, Burst]) -> dict[str, Capture]:
         """Arm, trigger and collect the named radios, or raise `FrameDropped`."""

@@ -1,22 +1,23 @@
 """Sends between antennas and terminals, whichever radios and chains they are wired to."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from drivers.radio import Burst, Capture, RadioInfo
 from testbed.frame.bursts import Transmission
 from testbed.frame.slots import Direction
+from testbed.radios.clock import Clock
 from testbed.radios.fleet import Fleet
 from testbed.radios.wiring import Port, Wiring
 
 
 class FleetTransport:
-    """Fires a fleet, in frames of at most so many bursts."""
+    """Fires a fleet by a clock."""
 
-    def __init__(self, wiring: Wiring, fleet: Fleet, bursts_per_frame: int = 0) -> None:
-        self._wiring, self._fleet, self._bursts_per_frame = wiring, fleet, bursts_per_frame
+    def __init__(self, wiring: Wiring, fleet: Fleet, clock: Clock | None = None) -> None:
+        self._wiring, self._fleet, self.clock = wiring, fleet, clock or Clock()
         self.lags: dict[Direction, dict[str, int]] = {"uplink": {}, "downlink": {}}
         """Clocks by which a radio of the array holds back its part in each direction."""
 
@@ -25,8 +26,28 @@ class FleetTransport:
         up = self._fleet.radios()
         return {name: up.get(name) for name in self._wiring.array_radios}
 
+    def lead(self, label: str) -> float:
+        """Seconds from the latest burst to the start of the next, if that has this label."""
+        return self.clock.lead(label)
+
     def fire(self, frame: int, index: int, transmission: Transmission) -> Capture:
-        """What the listeners heard, a row each, timed by the array's clock; or raise `FrameDropped`."""
+        """Send and collect."""
+        return self.send(frame, index, transmission)()
+
+    def send(self, frame: int, index: int, transmission: Transmission) -> Callable[[], Capture]:
+        """Hand a burst over. Call the result for what the listeners heard, a row each, timed by the array's clock."""
+        with self.clock.in_the_radios():
+            pending = self._send(frame, index, transmission, self.clock.start(frame, index, transmission))
+
+        def collect() -> Capture:
+            with self.clock.in_the_radios():
+                capture = pending()
+                self.clock.started(transmission, capture.time)
+            return capture
+
+        return collect
+
+    def _send(self, frame: int, index: int, transmission: Transmission, start: float | None) -> Callable[[], Capture]:
         wiring, length = self._wiring, transmission.samples.shape[1]
         uplink = transmission.direction == "uplink"
         sending, hearing = (wiring.terminals, wiring.receive) if uplink else (wiring.transmit, wiring.terminals)
@@ -47,18 +68,22 @@ class FleetTransport:
                 chains=tuple(rows.values()),
                 capture=capture,
                 repeat=transmission.repeat,
-                bursts_per_frame=self._bursts_per_frame,
+                start=start,
                 lag=(self.lags["uplink"].get(name, 0), self.lags["downlink"].get(name, 0)),
             )
-        captures = self._fleet.fire(bursts)
+        pending = self._fleet.send(bursts)
 
-        received = np.empty((len(transmission.listeners), length * (1 + transmission.repeat)), np.complex64)
-        clipped = np.empty(len(received))
-        for name, rows in listeners.items():
-            capture = captures[name]
-            for row, chain in rows.items():  # Indexing by lists would copy the samples twice.
-                received[row], clipped[row] = capture.samples[chain], capture.clipped[chain]
-        return Capture(received, clipped, captures[clock].time, captures[clock].temperature)
+        def collect() -> Capture:
+            captures = pending()
+            received = np.empty((len(transmission.listeners), length * (1 + transmission.repeat)), np.complex64)
+            clipped = np.empty(len(received))
+            for name, rows in listeners.items():
+                capture = captures[name]
+                for row, chain in rows.items():  # Indexing by lists would copy the samples twice.
+                    received[row], clipped[row] = capture.samples[chain], capture.clipped[chain]
+            return Capture(received, clipped, captures[clock].time, captures[clock].temperature)
+
+        return collect
 
 
 def _by_radio(ports: Iterable[Port]) -> dict[str, dict[int, int]]:

@@ -1,7 +1,10 @@
 """Runs the link again on recorded samples."""
 
 import os
+from collections.abc import Callable
+from functools import partial
 from importlib.metadata import version
+from itertools import pairwise
 from typing import Any
 
 import msgspec
@@ -78,8 +81,19 @@ class _RecordedTransport:
     def __init__(self, recorded: FrameResult) -> None:
         self._bursts = {sent.label: (sent.listeners, capture) for sent, capture in recorded.bursts}
         self._time = recorded.bursts[0][1].time if recorded.bursts else 0.0
+        self._taken = {sent.label: now.time - then.time for (_, then), (sent, now) in pairwise(recorded.bursts)}
+        self._leads, self._sent = recorded.metrics.leads, 0
 
-    def fire(self, frame: int, index: int, transmission: Transmission) -> Capture:
+    def send(self, frame: int, index: int, transmission: Transmission) -> Callable[[], Capture]:
+        return partial(self._capture, transmission)
+
+    def lead(self, label: str) -> float:
+        """What the frame planned; or, where it has no such plan, what the burst really took."""
+        planned = self._leads.get(f"{self._sent} {label}")
+        return self._taken.get(label, 0.0) if planned is None else planned
+
+    def _capture(self, transmission: Transmission) -> Capture:
+        self._sent += 1
         wanted, length = transmission.listeners, transmission.samples.shape[1] * (1 + transmission.repeat)
         samples, clipped = np.zeros((len(wanted), length), np.complex64), np.zeros(len(wanted))
         if transmission.label not in self._bursts:

@@ -7,7 +7,7 @@ from threadpoolctl import ThreadpoolController
 from testbed.calibration.calibrator import Calibrator
 from testbed.calibration.saved import CalibrationLost
 from testbed.config import Config
-from testbed.config.derived import calibration_plan, frame_timeline, link_settings
+from testbed.config.derived import calibration_plan, link_settings
 from testbed.config.parts import check_parts
 from testbed.errors import FrameDropped
 from testbed.link.link import Link
@@ -33,7 +33,7 @@ class Experiment:
         self.config, self.link = config, build_link(config)
         self.calibrator = calibrator or Calibrator(calibration_plan(config))
         self._fleet, self._wiring, self._truth = fleet, Wiring(config), TruthScorer(config)
-        self._transport = open_transport(config, fleet, frame_timeline(config).most_bursts)
+        self._transport = open_transport(config, fleet)
         for method in config.processing.transfer:
             warm_up(method)
         if config.uplink.ldpc or config.downlink.ldpc:
