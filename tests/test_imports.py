@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from testbed.config.keys import tables
+
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     *("dsp", "drivers", "sim_backend"),
@@ -83,6 +85,11 @@ def test_processing_knows_neither_the_config_nor_the_radios():
 )
 def test_only_those_on_the_list_may_import(secret, allowed):
     assert not [module for module in importers(*secret) if not within(module, allowed)]
+
+
+def test_a_table_is_defined_in_settings_or_in_a_layer_that_cannot_import_that():
+    homes = {model.__module__ for name, model, _ in tables() if name}
+    assert not [home for home in homes if layer(home) > layer("testbed.settings")]
 
 
 def test_the_benchmarks_keep_up_with_the_code():

@@ -58,6 +58,8 @@ def print_summary(summary: dict[str, Any]) -> None:
     _print_loop(summary)
     frames = summary["frames"]
     out.print(f"Frames: {frames['completed']} completed and {frames['dropped']} dropped, of {frames['scheduled']}")
+    if frames["late"]:
+        out.print(f"  {frames['late']} sent their downlink later than it was planned")
     for reason, count in frames["drop_reasons"].items():
         out.print(f"  {count} x {reason}", soft_wrap=True)
     if summary.get("files"):
@@ -80,7 +82,7 @@ def shown(value: float | None, form: str = ".1f", scale: float = 1.0) -> str:
 def _users(summary: dict[str, Any], direction: str) -> Table:
     title = f"{direction.capitalize()}: {summary[direction]['sum_se']:.1f} bit/s/Hz in all"
     predicted = ["Predicted"] if direction == "downlink" else []
-    grid = table(title, ["User", "SINR dB", *predicted, "EVM dB", "BER", "Block errors", "Mbit/s", "Sat out"])
+    grid = table(title, ["User", "SINR dB", *predicted, "EVM dB", "BER", "Block errors", "Mbit/s", "Not synced"])
     rows = [(str(user["user"]), user[direction], str(user["missed_frames"])) for user in summary["users"]]
     for name, own, missed in [*rows, ("all", summary[direction], "")]:
         if own["blocks"]:
@@ -108,11 +110,15 @@ def _harq(summary: dict[str, Any], direction: str) -> Table:
 
 def _print_goodput(summary: dict[str, Any]) -> None:
     """Goodput is a rate of air time. The host needs far longer for a frame than the air does."""
-    on_air = summary["air_time_ms"] / sum(summary["stage_ms"].values())
+    clock = summary["wall_clock"]
     for direction in _DIRECTIONS:
         if goodput := summary[direction]["goodput"]:
-            rates = f"{goodput / 1e6:.1f} Mbit/s of air time, {on_air * goodput / 1e6:.2f} Mbit/s of wall-clock time"
+            rates = f"{goodput / 1e6:.1f} Mbit/s of air time"
+            if (delivered := clock[f"{direction}_goodput"]) is not None:
+                rates += f", {delivered / 1e6:.2f} Mbit/s of wall-clock time"
             out.print(f"{direction.capitalize()} goodput: {rates}", soft_wrap=True)
+    if clock["frame_ms"]:
+        out.print("By the clock: {frame_ms:.1f} ms a frame, {duty_cycle:.1%} of it on the air".format(**clock))
 
 
 def _print_loop(summary: dict[str, Any]) -> None:

@@ -1,4 +1,4 @@
-"""Configs: the models, and reading and writing them as TOML."""
+"""A whole config: its tables joined, checked against each other, read and written. It defines no table of its own."""
 
 from testbed.config.loading import change_config, load_config, preset_names
 from testbed.config.model import Config

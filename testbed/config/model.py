@@ -15,16 +15,16 @@ from sim_backend.emulator.settings import EmulatorSettings
 from sim_backend.room.floor_plan import FloorPlan
 from sim_backend.settings import SimSettings
 from testbed.config.boards import check_boards
-from testbed.config.control import ControlSettings
-from testbed.config.requirements import Requirements
 from testbed.frame.numerology import FrameSettings
 from testbed.frame.slots import SLOTS, fault
 from testbed.settings.array import ArraySettings
 from testbed.settings.calibration import CalibrationSettings
+from testbed.settings.control import ControlSettings
 from testbed.settings.data import DataSettings, PayloadSettings
 from testbed.settings.feedback import FeedbackSettings
 from testbed.settings.power import PowerSettings
 from testbed.settings.processing import ProcessingSettings
+from testbed.settings.requirements import Requirements
 from testbed.settings.users import UserSettings
 
 MAX_FRAME_SAMPLES = 2**27

@@ -94,6 +94,8 @@ class FrameMetrics(msgspec.Struct, kw_only=True):
     """Its name, if `processing.precoder` is a list."""
     wall_time: float | None = None
     """When the frame began, in seconds since 1970."""
+    after_pause: bool = False
+    """Its job waited before it, so the time since the frame before was not the link's."""
     stage_seconds: dict[str, float] = {}
     warnings: list[str] = []
 

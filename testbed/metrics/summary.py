@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from typing import Any
 
 from testbed.config import Config
-from testbed.frame.slots import DATA_SLOTS
+from testbed.frame.slots import DATA_SLOTS, DIRECTIONS, Direction
 from testbed.metrics.latency import Quantiles
 from testbed.metrics.results import FrameMetrics
 from testbed.metrics.totals import BlockTotals, decibels, ratio
@@ -42,8 +42,47 @@ class _Frames:
         return metrics
 
 
+class _WallClock:
+    """What a run delivers by the clock. A frame lasts until the next begins, whether it was dropped or not.
+
+    A run's first frame is left out, since it holds the start-up, and so is a frame that a pause follows.
+    """
+
+    def __init__(self) -> None:
+        self._last: FrameMetrics | None = None
+        self._last_counts = False
+        self._frames, self._seconds, self._air_time = 0, 0.0, 0.0
+        self._bits: Counter[Direction] = Counter()
+
+    def add(self, frame: FrameMetrics) -> None:
+        """Note when a frame began, which ends the one before."""
+        last, self._last = self._last, frame
+        if last and self._last_counts and last.wall_time and frame.wall_time and not (frame.first or frame.after_pause):
+            self._count(last, frame.wall_time - last.wall_time)
+        self._last_counts = last is not None and not frame.first
+
+    def metrics(self) -> dict[str, float | None]:
+        """The duty cycle is the share of the time that is air time, and goodput is in bit/s. None if not yet known."""
+        goodputs = {way: ratio(self._bits[way], self._seconds) if way in self._bits else None for way in DIRECTIONS}
+        return {
+            "frame_ms": ratio(1e3 * self._seconds, self._frames),
+            "duty_cycle": ratio(self._air_time, self._seconds),
+            **{f"{direction}_goodput": goodput for direction, goodput in goodputs.items()},
+        }
+
+    def _count(self, frame: FrameMetrics, seconds: float) -> None:
+        if seconds <= 0:  # The host's clock was set back.
+            return
+        self._frames += 1
+        self._seconds += seconds
+        self._air_time += frame.air_time + frame.feedback_time
+        for direction in DIRECTIONS:
+            for block in getattr(frame, direction):
+                self._bits[direction] += block.delivered_bits
+
+
 class Summary:
-    """What `testbed run --json` prints. Dropped frames are counted, and enter no other figure."""
+    """What `testbed run --json` prints. Dropped frames are counted, and enter no figure but the clock's."""
 
     def __init__(self, config: Config) -> None:
         self._config = config
@@ -52,6 +91,7 @@ class Summary:
         self._users = {user: {"uplink": BlockTotals(), "downlink": BlockTotals()} for user in config.users.active}
         self._feedback: dict[str, float] = defaultdict(float)
         self._latency, self._gap = Quantiles(), Quantiles()
+        self._clock, self._late = _WallClock(), 0
         self._missed: Counter[int] = Counter()
         self._reasons: Counter[str] = Counter()
         self._warnings: Counter[str] = Counter()
@@ -59,6 +99,8 @@ class Summary:
 
     def add(self, frame: FrameMetrics) -> None:
         """Count one frame."""
+        self._clock.add(frame)
+        self._late += frame.late
         if frame.dropped is not None:
             _count(self._reasons, frame.dropped)
             return
@@ -81,7 +123,7 @@ class Summary:
     def as_dict(self) -> dict[str, Any]:
         """The figures so far, as JSON values; None where there is nothing to measure."""
         completed, dropped = self._all.count, self._reasons.total()
-        frames = {"scheduled": completed + dropped, "completed": completed, "dropped": dropped}
+        frames = {"scheduled": completed + dropped, "completed": completed, "dropped": dropped, "late": self._late}
         summary: dict[str, Any] = {"frames": frames | {"drop_reasons": dict(self._reasons)}} | self._all.metrics()
         summary["transfer"] = {"method": ",".join(self._methods)} | summary["transfer"]
         summary["methods"] = {name: {"frames": each.count} | each.metrics() for name, each in self._methods.items()}
@@ -99,6 +141,7 @@ class Summary:
         }
         summary["latency_ms"] = {"median": self._latency.milliseconds(0.5), "p99": self._latency.milliseconds(0.99)}
         summary["gap_ms"] = self._gap.milliseconds(0.5)
+        summary["wall_clock"] = self._clock.metrics()
         summary["stage_ms"] = {stage: 1e3 * seconds / completed for stage, seconds in self._stage_seconds.items()}
         summary["warnings"] = [{"text": text, "frames": count} for text, count in self._warnings.most_common()]
         summary["failures"] = _failures(self._config, summary)
