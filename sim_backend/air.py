@@ -1,6 +1,7 @@
 """Carries time-domain samples along the rays: linear, reciprocal and free of noise."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
 
 import numpy as np
 import scipy.fft
@@ -8,26 +9,30 @@ import scipy.fft
 from dsp.modem.sync import phasor, tone
 from sim_backend.channels.probes import probe_rays
 from sim_backend.channels.rays import Rays
+from sim_backend.filtering import filtered, moments
 from sim_backend.world import World
+
+_MOST_KEPT = 1 << 20
+"""Samples in a ramp that is kept for the next burst."""
 
 
 def delayed(samples: np.ndarray, delay: np.ndarray) -> np.ndarray:
     """Delay (..., samples) circularly by (...) samples, fractions included."""
     if not delay.any():
         return samples
-    return scipy.fft.ifft(scipy.fft.fft(samples) * _ramp(delay, samples.shape[-1]), overwrite_x=True)
+    length = samples.shape[-1]
+    ramps = _ramps if delay.size * length <= _MOST_KEPT else _ramps.__wrapped__
+    ramp = ramps(tuple(delay.ravel().tolist()), length).reshape(*delay.shape, length)
+    return scipy.fft.ifft(scipy.fft.fft(samples) * ramp, overwrite_x=True)
 
 
-def _ramp(delay: np.ndarray, length: int) -> np.ndarray:
-    """(..., length) spectra of (...) delays in samples, in the order of the FFT."""
+@lru_cache(maxsize=16)
+def _ramps(delays: tuple[float, ...], length: int) -> np.ndarray:
+    """(delays, length) spectra of delays in samples, in the order of the FFT."""
+    delay = np.array(delays)
     ramp = tone(-delay / length, length)
-    ramp[..., (length + 1) // 2 :] *= phasor(delay)[..., None]  # The negative frequencies.
+    ramp[:, (length + 1) // 2 :] *= phasor(delay)[:, None]  # The negative frequencies.
     return ramp
-
-
-def _many_and_still(rays: Rays, antennas: Sequence[int]) -> bool:
-    """Whether it is quicker to transform each antenna's samples than each ray's."""
-    return rays.delay.size > len(antennas) and bool(rays.delay.any()) and not rays.doppler.any()
 
 
 class Air:
@@ -43,14 +48,8 @@ class Air:
     ) -> np.ndarray:
         """(terminals, samples) sent -> (antennas, samples) heard, from `time` seconds on."""
         received = np.zeros((len(antennas), samples.shape[-1]), np.complex64)
-        for rows, rays in self._groups(terminals, antennas, frame, time):
-            signature = rays.signature.reshape(-1, len(antennas)).T
-            if _many_and_still(rays, antennas):
-                per_ray = scipy.fft.fft(samples[rows, None]) * self._ramps(rays, samples.shape[-1])
-                received += scipy.fft.ifft(signature @ per_ray.reshape(-1, samples.shape[-1]), overwrite_x=True)
-                continue
-            per_ray = np.broadcast_to(self._along(rays, samples[rows, None]), (*rays.delay.shape, samples.shape[-1]))
-            received += signature @ per_ray.reshape(-1, samples.shape[-1])
+        for rows, rays in self._groups(terminals, antennas, frame, time, samples.shape[-1]):
+            received += _carried(samples[rows], rays, uplink=True)
         return received
 
     def downlink(
@@ -58,39 +57,42 @@ class Air:
     ) -> np.ndarray:
         """(antennas, samples) sent -> (terminals, samples) heard, from `time` seconds on."""
         received = np.zeros((len(terminals), samples.shape[-1]), np.complex64)
-        for rows, rays in self._groups(terminals, antennas, frame, time):
-            signature = rays.signature.reshape(-1, len(antennas))
-            if _many_and_still(rays, antennas):
-                per_ray = (signature @ scipy.fft.fft(samples)).reshape(*rays.delay.shape, -1)
-                received[rows] = scipy.fft.ifft((per_ray * self._ramps(rays, samples.shape[-1])).sum(axis=1))
-                continue
-            per_ray = (signature @ samples).reshape(*rays.delay.shape, -1)
-            received[rows] = self._along(rays, per_ray).sum(axis=1)
+        for rows, rays in self._groups(terminals, antennas, frame, time, samples.shape[-1]):
+            received[rows] = _carried(samples, rays, uplink=False)
         return received
 
     def _groups(
-        self, terminals: Sequence[int], antennas: Sequence[int], frame: int, time: float
-    ) -> list[tuple[np.ndarray, Rays]]:
-        """The users among `terminals`, then the probes: where they stand in that list, and their rays."""
-        numbers, groups = np.asarray(terminals), []
-        for first, rays in ((0, self._channel.rays(frame, time)), (self._world.users, self._probes)):
-            rows = np.flatnonzero((numbers >= first) & (numbers < first + len(rays.delay)))
-            if rows.size and len(antennas):
-                own = numbers[rows] - first
-                signature, delay, doppler = rays.signature[own][..., antennas], rays.delay[own], rays.doppler[own]
-                if not delay.any() and not doppler.any():  # Paths that neither lag nor turn act as one.
-                    signature, delay, doppler = signature.sum(axis=1, keepdims=True), delay[:, :1], doppler[:, :1]
-                groups.append((rows, Rays(signature.astype(np.complex64), delay, doppler)))
-        return groups
+        self, terminals: Sequence[int], antennas: Sequence[int], frame: int, time: float, length: int
+    ) -> Iterator[tuple[list[int], Rays]]:
+        """The users among `terminals`, then the probes: where they stand in that list, and their rays in samples."""
+        rate, first_probe = self._world.sample_rate, self._world.terminals - self._world.probes
+        for probes in (False, True):
+            rows = [row for row, terminal in enumerate(terminals) if (terminal >= first_probe) == probes]
+            if not rows or not len(antennas):
+                continue
+            rays = self._probes if probes else self._channel.rays(frame, time, length / rate)
+            own = np.array([terminals[row] - first_probe * probes for row in rows])
+            signature, delay, doppler = rays.signature[own].take(antennas, axis=2), rays.delay[own], rays.doppler[own]
+            if not delay.any() and not doppler.any():  # Paths that neither lag nor turn act as one.
+                signature, delay, doppler = signature.sum(axis=1, keepdims=True), delay[:, :1], doppler[:, :1]
+            yield rows, Rays(signature.astype(np.complex64, copy=False), delay * rate, doppler / rate)
 
-    def _ramps(self, rays: Rays, length: int) -> np.ndarray:
-        """(terminals, paths, length) spectra of the rays' delays. Played channels share most of their delays."""
-        delays, index = np.unique((rays.delay * self._world.sample_rate).round(9), return_inverse=True)
-        return _ramp(delays, length)[index.reshape(rays.delay.shape)]
 
-    def _along(self, rays: Rays, samples: np.ndarray) -> np.ndarray:
-        rate = self._world.sample_rate
-        samples = delayed(samples, rays.delay * rate)
-        if not rays.doppler.any():
-            return samples
-        return samples * tone(rays.doppler / rate, samples.shape[-1])
+def _carried(samples: np.ndarray, rays: Rays, uplink: bool) -> np.ndarray:
+    """(senders, samples) -> (listeners, samples): ray by ray, unless `filtered` takes fewer transforms."""
+    samples, length = samples.astype(np.complex64, copy=False), samples.shape[-1]
+    terminals, paths, antennas = rays.signature.shape
+    if paths > 1 and rays.delay.any():
+        count = moments(rays, length)
+        if count * (antennas if uplink else terminals) + len(samples) < 2 * terminals * paths:
+            return filtered(samples, rays, uplink, count)
+    signature = rays.signature.reshape(-1, antennas)
+    if uplink:
+        per_ray = np.broadcast_to(_along(rays, samples[:, None]), (terminals, paths, length))
+        return signature.T @ per_ray.reshape(-1, length)
+    return _along(rays, (signature @ samples).reshape(terminals, paths, length)).sum(axis=1)
+
+
+def _along(rays: Rays, samples: np.ndarray) -> np.ndarray:
+    samples = delayed(samples, rays.delay)
+    return samples * tone(rays.doppler, samples.shape[-1]) if rays.doppler.any() else samples

@@ -16,12 +16,12 @@ class Truth:
 
     def downlink(self, frame: int, time: float) -> np.ndarray:
         """(users, F, M) channel from the DACs to the users, at a time in seconds within a frame."""
-        air = self._channel.rays(frame, time).response(self._frequencies)
+        air = self._channel.rays(frame, time, 0.0).response(self._frequencies)
         return air * self._transmitters.response(self._frequencies, time)
 
     def delay_profile(self, frame: int, time: float) -> tuple[np.ndarray, np.ndarray]:
         """The (users, paths) mean power of each path at an antenna, and its delay in seconds."""
-        rays = self._channel.rays(frame, time)
+        rays = self._channel.rays(frame, time, 0.0)
         return np.mean(np.abs(rays.signature) ** 2, axis=2), rays.delay
 
     def chains(self, time: float = 0.0) -> tuple[np.ndarray, np.ndarray]:

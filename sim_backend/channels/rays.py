@@ -1,13 +1,19 @@
 """Paths between the array and the terminals, and what a channel model must give."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Protocol, Self
 
 import numpy as np
 
+from dsp.modem.sync import phasor
+
 if TYPE_CHECKING:
     from sim_backend.world import World
+
+BURST = 5e-4
+"""Seconds for which rays hold, unless they are asked for another time."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +34,9 @@ class Rays:
 
     def response(self, frequencies: np.ndarray) -> np.ndarray:
         """(terminals, F, M) channel at (F,) frequencies, in Hz from the carrier."""
-        return np.exp(-2j * np.pi * self.delay[:, None] * frequencies[:, None]) @ self.signature
+        cycles = -self.delay[:, None] * frequencies[:, None]
+        single = self.signature.dtype == np.complex64
+        return (phasor(cycles) if single else np.exp(2j * np.pi * cycles)) @ self.signature
 
     def after(self, seconds: float) -> Self:
         """The same paths, once Doppler has turned them for a while."""
@@ -37,11 +45,27 @@ class Rays:
         return replace(self, signature=self.signature * np.exp(2j * np.pi * self.doppler * seconds)[..., None])
 
 
+def stacked(groups: Sequence[tuple[np.ndarray, Rays]]) -> Rays:
+    """The rays of several groups of terminals, each on the rows given with it, filled up with silent rays."""
+    if len(groups) == 1:
+        return groups[0][1]
+    shape = (sum(len(rows) for rows, _ in groups), max(rays.delay.shape[1] for _, rays in groups))
+    first = groups[0][1].signature
+    whole = Rays(np.zeros((*shape, first.shape[-1]), first.dtype), np.zeros(shape), np.zeros(shape))
+    for rows, rays in groups:
+        own = rows, slice(rays.delay.shape[1])
+        whole.signature[own], whole.delay[own], whole.doppler[own] = rays.signature, rays.delay, rays.doppler
+    return whole
+
+
 class Channel(Protocol):
     """A model of the users' channels. It is made once in every process that needs it, and all must agree."""
 
-    def rays(self, frame: int, time: float) -> Rays:
-        """The users' paths at a time within a frame, in seconds from the start of the run."""
+    def rays(self, frame: int, time: float, lasting: float = BURST) -> Rays:
+        """The users' paths at a time within a frame, in seconds from the start of the run.
+
+        Their Doppler shifts hold for at least `lasting` seconds from then.
+        """
 
 
 class DrawnChannel(ABC):
@@ -51,7 +75,7 @@ class DrawnChannel(ABC):
         self._world = world
         self._drawn: tuple[int, Rays] | None = None
 
-    def rays(self, frame: int, time: float) -> Rays:
+    def rays(self, frame: int, time: float, lasting: float = BURST) -> Rays:
         """The users' paths at a time within a frame, in seconds from the start of the run."""
         every = self._world.settings.channel.redraw_every
         number = frame // every if every else 0

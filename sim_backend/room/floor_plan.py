@@ -45,7 +45,7 @@ class FloorPlan:
     def users(self, time: float) -> tuple[np.ndarray, np.ndarray]:
         """(users, 3) positions and (users, 3) velocities in m/s, at a time in seconds."""
         track = self.destinations - self.starts
-        length = np.maximum(np.linalg.norm(track, axis=1, keepdims=True), 1e-12)
+        length = np.sqrt(np.vecdot(track, track) + 1e-24)[:, None]
         # From -1 to 1 over a lap: the way back is the negative half.
         lap = (self._settings.speed * time / length + 1) % 2 - 1
         velocity = np.where(lap < 0, -1, 1) * self._settings.speed * track / length
@@ -69,8 +69,16 @@ class FloorPlan:
             self._check_inside(positions[row], f"user {user}", fix)
         return positions
 
-    def _drawn(self, rng: np.random.Generator, taken: np.ndarray, start: np.ndarray | None) -> np.ndarray:
-        """A place at one of `user_distances`. Where it can, it is clear of `taken` and a fair walk from `start`."""
+    def places(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """(count, 3) places drawn as the users' are, but with no regard to one another."""
+        found = np.zeros((0, 2))
+        while len(found) < count:
+            spots, aside = self._candidates(rng)
+            found = np.concatenate([found, spots if aside.all() else spots[~aside]])
+        return np.insert(found[:count], 2, self._settings.user_height, axis=1)
+
+    def _candidates(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """(some, 2) spots in the room at one of `user_distances`, and which of them lie outside the array's sector."""
         middle = self.antennas.mean(axis=0)
         distance = rng.uniform(*self._settings.user_distances, _CANDIDATES)
         azimuth = rng.uniform(-np.pi, np.pi, _CANDIDATES)
@@ -82,9 +90,13 @@ class FloorPlan:
                 "Lower them, enlarge sim.room.size, or give sim.room.user_positions."
             )
         has_front = np.ptp(self.antennas[:, 1]) < self._settings.user_distances[0]  # One over a ceiling has none.
+        return spots[inside], has_front & (np.abs(azimuth[inside]) > _SECTOR)
+
+    def _drawn(self, rng: np.random.Generator, taken: np.ndarray, start: np.ndarray | None) -> np.ndarray:
+        """A place at one of `user_distances`. Where it can, it is clear of `taken` and a fair walk from `start`."""
+        spots, aside = self._candidates(rng)
         too_near = start is not None and np.linalg.norm(spots - start[:2], axis=1) < _SHORTEST_WALK
-        unwanted = (has_front & (np.abs(azimuth) > _SECTOR)) | too_near
-        spots = spots[inside][np.argsort(unwanted[inside], kind="stable")]
+        spots = spots[np.argsort(aside | too_near, kind="stable")]
         clear = (spot for spot in spots if np.linalg.norm(taken[:, :2] - spot, axis=1).min() >= _ELBOW_ROOM)
         return np.append(next(clear, spots[0]), self._settings.user_height)
 

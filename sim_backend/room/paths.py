@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 from scipy.constants import speed_of_light
 
+from dsp.modem.sync import phasor
 from sim_backend.noise import complex_normal
 from sim_backend.room.settings import RoomSettings
 
@@ -15,7 +16,7 @@ _LONGEST_DECAYS = 4
 
 @dataclass(frozen=True)
 class RoomPaths:
-    """Every path between one place and the antennas. Each attribute is (paths, M).
+    """Every path between some places and the antennas. Each attribute is (..., paths, M).
 
     Attributes:
         gain: complex, at the carrier.
@@ -36,44 +37,51 @@ class Room:
     """
 
     def __init__(self, settings: RoomSettings, antennas: np.ndarray, carrier: float, rng: np.random.Generator) -> None:
-        self._wavelength, self._reference = speed_of_light / carrier, settings.reference_distance
+        self._wavelength = speed_of_light / carrier
         size = np.array(settings.size)
         losses = [[settings.wall_loss_db] * 2] * 2 + [[settings.floor_loss_db, settings.ceiling_loss_db]]
         reflectance = 10 ** (-np.array(losses) / 10)  # (axis, near or far surface)
-        self._images, bounces = _images(size, antennas, settings.reflections)
+        images, bounces = _images(size, antennas, settings.reflections)
         # Each reflection turns the field over, as at a dense wall.
-        self._image_gain = np.prod((-np.sqrt(reflectance * (1 - settings.scattering))) ** bounces, axis=(1, 2))
+        image_gain = np.prod((-np.sqrt(reflectance * (1 - settings.scattering))) ** bounces, axis=(1, 2))
 
         count = _SCATTERERS if settings.scattering else 0
-        self._scatterers = _on_surfaces(size, count, rng)
+        scatterers = _on_surfaces(size, count, rng)
         power, decay_length = _diffuse_field(size, reflectance, settings.scattering)
-        self._scatterer_gain = complex_normal(rng, (count,)).astype(complex)
-        self._scatterer_gain *= self._reference * np.sqrt(power) / (np.linalg.norm(self._scatterer_gain) or 1)
-        detour = decay_length * np.minimum(rng.exponential(size=(count, 1)), _LONGEST_DECAYS)
-        self._scatterer_to_antenna = np.linalg.norm(self._scatterers[:, None] - antennas, axis=-1) + detour
+        scatterer_gain = complex_normal(rng, (count,)).astype(complex)
+        scatterer_gain *= np.sqrt(power) / (np.linalg.norm(scatterer_gain) or 1)
+        detour = decay_length * np.minimum(rng.exponential(size=count), _LONGEST_DECAYS)
+        to_antenna = np.linalg.norm(scatterers - antennas[:, None], axis=-1) + detour
 
-    def paths(self, position: np.ndarray, velocity: np.ndarray) -> RoomPaths:
-        """For a terminal at a (3,) position in metres, with a (3,) velocity in m/s. The direct path comes first."""
-        mirrored, mirrored_rate = _range_and_rate(position - self._images, velocity)
-        scattered, scattered_rate = _range_and_rate(position - self._scatterers[:, None], velocity)
-        length = np.concatenate([mirrored, scattered + self._scatterer_to_antenna])
-        every_antenna = np.ones(length.shape[1])
+        # A path is a straight line from a source, after a fixed length. Paths are the last axis, which is the quickest.
+        self._mirrored = len(images)
+        sources = np.concatenate(
+            [images.swapaxes(0, 1), np.broadcast_to(scatterers, (len(antennas), count, 3))], axis=1
+        )
+        self._before = np.pad(to_antenna, ((0, 0), (len(images), 0)))
+        self._gain = (settings.reference_distance * np.concatenate([image_gain, scatterer_gain])).astype(np.complex64)
+        self._sources = sources.reshape(-1, 3).T.copy()
+        self._squares = np.sum(self._sources**2, axis=0)
+        self.size = self._before.size
+        """Paths times antennas."""
+
+    def paths(self, position: np.ndarray, velocity: np.ndarray | None = None) -> RoomPaths:
+        """For terminals at (..., 3) positions in metres, with velocities in m/s. The direct path comes first."""
+        shape = (*position.shape[:-1], *self._before.shape)
+        squared = -2 * position @ self._sources + self._squares
+        squared += np.vecdot(position, position)[..., None]
+        distance = np.sqrt(np.abs(squared, out=squared), out=squared).reshape(shape)
+        length = distance + self._before
+        gain = phasor(length * (-1 / self._wavelength))
+        gain *= self._gain
         # Within a wavelength of an antenna the far-field law would give more than was sent.
-        spreading = self._reference / np.maximum(mirrored, self._wavelength)
-        amplitude = np.concatenate(
-            [self._image_gain[:, None] * spreading, np.outer(self._scatterer_gain, every_antenna)]
-        )
-        return RoomPaths(
-            gain=amplitude * np.exp(-2j * np.pi * length / self._wavelength),
-            delay=length / speed_of_light,
-            doppler=-np.concatenate([mirrored_rate, scattered_rate * every_antenna]) / self._wavelength,
-        )
-
-
-def _range_and_rate(separation: np.ndarray, velocity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The length of (..., 3) vectors, and how fast it grows when their tips move."""
-    length = np.linalg.norm(separation, axis=-1)
-    return length, separation @ velocity / np.maximum(length, 1e-12)
+        gain[..., : self._mirrored] *= 1 / np.maximum(distance[..., : self._mirrored], self._wavelength, dtype="f4")
+        doppler = np.zeros(shape)
+        if velocity is not None:
+            waves = velocity / self._wavelength
+            closing = waves @ self._sources - np.vecdot(waves, position)[..., None]
+            doppler = closing.reshape(shape) / np.maximum(distance, 1e-6)
+        return RoomPaths(gain.mT, (length * (1 / speed_of_light)).mT, doppler.mT)
 
 
 def _images(size: np.ndarray, antennas: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:

@@ -5,7 +5,7 @@ from functools import partial
 
 from dsp.checks import broadcast, finite_array
 from sim_backend.channels.played import PlayedChannel
-from sim_backend.channels.rays import Channel, Rays
+from sim_backend.channels.rays import BURST, Channel, Rays
 from sim_backend.world import World
 from testbed import plugins
 from testbed.config import Config
@@ -47,7 +47,7 @@ class _OwnChannel:
         with plugins.blamed_on("channel", name):
             self._channel = make(world)
 
-    def rays(self, frame: int, time: float) -> Rays:
+    def rays(self, frame: int, time: float, lasting: float = BURST) -> Rays:
         with plugins.blamed_on("channel", self._name):
             rays = self._channel.rays(frame, time)
             signature = finite_array("its signature", rays.signature, "users, paths, antennas")

@@ -1,10 +1,13 @@
+from dataclasses import replace
+from types import SimpleNamespace
+
 import numpy as np
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sim_backend.air import Air
 from sim_backend.chains import convert
-from testbed import load_config
+from testbed import Rays, load_config
 from testbed.radios.simulation import build_world
 
 
@@ -33,3 +36,21 @@ def test_converters_round_and_clip():
     samples, clipped = convert(np.array([[0.3 + 0j, 2 - 2j]]), 12)
     assert samples.tolist() == [[614 / 2048, 2047 / 2048 - 1j]]
     assert clipped.tolist() == [0.5]
+
+
+@given(st.integers(0, 1000), st.integers(1, 700), st.sampled_from([0.3, 5, 200]), st.sampled_from([0, 1e-6, 1e-4]))
+@settings(max_examples=40, derandomize=True)
+def test_many_rays_carry_a_burst_as_the_sum_of_each_ray_alone(seed, length, latest, fastest):
+    rng, shape = np.random.default_rng(seed), (2, 30)
+    signature = rng.standard_normal((*shape, 8, 2)) @ [1, 1j] / 60**0.5
+    delay, doppler = rng.uniform(-0.2, 1, shape) * latest, rng.uniform(-1, 1, shape) * fastest
+    model = SimpleNamespace(rays=lambda *_: Rays(signature, delay / 15.36e6, doppler * 15.36e6))
+    air = Air(replace(world(), make_channel=lambda _: model))
+    sent = rng.standard_normal((3, length, 2)) @ [1, 1j] / 2**0.5
+    ramp = np.exp(-2j * np.pi * delay[..., None] * np.fft.fftfreq(length))
+    turn = np.exp(2j * np.pi * doppler[..., None] * np.arange(length))
+    each = np.fft.ifft(np.fft.fft(sent)[:, None, None] * ramp) * turn  # (sender, user, ray, sample)
+    down = np.einsum("upm,mupn->un", signature[..., [1, 4, 6]], each)
+    up = np.einsum("upm,uupn->mn", signature[..., [1, 4, 6]], each[:2])
+    assert np.allclose(air.downlink(sent, [1, 4, 6], [1, 0], 0, 0.0), down[::-1], atol=4e-4)
+    assert np.allclose(air.uplink(sent[:2], [0, 1], [1, 4, 6], 0, 0.0), up, atol=4e-4)

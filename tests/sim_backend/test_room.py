@@ -165,3 +165,23 @@ def test_a_walker_paces_between_its_start_and_its_destination():
 def test_what_does_not_fit_the_room_is_named(overrides, message):
     with pytest.raises(InputError, match=message):
         load_config("lab", overrides)
+
+
+def test_many_places_at_once_give_what_a_user_at_each_would_meet():
+    room_channel, offsets = channel({}), np.linspace(-6e6, 6e6, 5)
+    places = room_channel.plan.places(np.random.default_rng(0), 700)
+    across, ahead = (places[:, :2] - [4, 0.5]).T
+    assert (np.abs(np.hypot(across, ahead) - 4) <= 2).all()
+    assert (np.abs(across) <= 3**0.5 * ahead).all()
+    picked = places[[0, 8, 9, 699]]
+    alone = channel({"sim.room.user_positions": picked, "sim.room.speed": 0}).rays(0, 0).response(offsets)
+    assert np.allclose(room_channel.at(places).response(offsets)[[0, 8, 9, 699]], alone, atol=2e-4)
+
+
+def test_a_long_burst_follows_a_quick_walker_to_its_end():
+    overrides, length = {"sim.room.speed": 10}, 40_000
+    tone = np.exp(2j * np.pi * 0.25 * np.arange(length)).astype(np.complex64)[None]
+    heard = Air(build_world(load_config("lab", overrides))).downlink(tone, [3], [0], 0, 0.0)[0] / tone[0]
+    there = [channel(overrides).rays(0, n / RATE).response(np.array([RATE / 4]))[0, 0, 3] for n in (0, 20_000, 39_999)]
+    assert np.allclose(heard[[0, 20_000, 39_999]], there, atol=0.03)  # Over 26 mm, each path bends by 0.006 rad.
+    assert abs(there[0] - there[2]) > 0.2
