@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from testbed.errors import InputError
 from testbed.frame.slots import Part
 from testbed.mac.adaptation import LinkAdaptation, Outcome
-from testbed.mac.harq import HarqReceiver, HarqScheduler
+from testbed.mac.harq_streams import HarqReceiver, HarqScheduler
 from testbed.mac.mcs import MCS_TABLE
 from testbed.mac.messages import Grant, UserReport
 from testbed.phy.data import DataCodec, Mcs

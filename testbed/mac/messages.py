@@ -23,7 +23,19 @@ class Grant:
     """1 for a new block. 0 if HARQ holds back, because the user is due data but cannot be reached."""
     redundancy_version: RedundancyVersion = 0
     offset: int = 0
-    """Of the block's first byte in the user's stream; with the LDPC code only."""
+    """Of the block's first byte, when all of the user's blocks in that direction are laid end to end."""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The base station's word that HARQ has finished with a block. Like a grant, it always arrives."""
+
+    user: int
+    offset: int
+    size: int
+    """In bytes."""
+    acknowledged: bool
+    """If not, the block was given up."""
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.frame.slots import Part
-from testbed.mac.harq import HarqReceiver, Reception
+from testbed.mac.harq_streams import HarqReceiver, Reception
 from testbed.mac.messages import Grant, UserReport
 from testbed.mac.payload import Payload
 from testbed.phy.data import DataCodec, SoftBlock

@@ -1,6 +1,6 @@
 """The U and D slots: from payload to symbols at one end, and from equalised symbols to payload at the other."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import lru_cache
@@ -10,7 +10,8 @@ import numpy as np
 from dsp.fec.block_code import BlockCode
 from dsp.fec.transport import TransportCode
 from dsp.metrics import effective_sinr
-from dsp.modem.equalisation import track_phase
+from dsp.mimo.detection import detect
+from dsp.modem.equalisation import equalise, track_phase
 from dsp.modem.qam import BITS_PER_SYMBOL, map_bits, soft_demap
 from dsp.modem.sequences import known_symbols
 from dsp.modem.tones import rescale_by_tones
@@ -42,6 +43,11 @@ class Mcs:
         return next(name for name, bits in BITS_PER_SYMBOL.items() if bits == self.bits_per_symbol)
 
 
+def fixed_scheme(settings: DataSettings) -> Mcs:
+    """Of a direction whose modulation is not adaptive."""
+    return Mcs(BITS_PER_SYMBOL[settings.modulation], float(Fraction(settings.code_rate)))
+
+
 @dataclass(frozen=True)
 class DataSlot:
     """Which data slot of a frame is meant, and where it is."""
@@ -71,21 +77,26 @@ class DataCodec:
 
     def __init__(self, layout: Layout, direction: Direction, settings: DataSettings) -> None:
         self.direction, self.settings = direction, settings
-        self._layout, self._letter = layout, DATA_SLOTS[direction]
+        self.layout, self._letter = layout, DATA_SLOTS[direction]
         self._codes: dict[Mcs, BlockCode | TransportCode] = {}
+        self._slots = dict[Part, dict[int, DataSlot]]()
         self.slots_per_frame = layout.schedule.count(self._letter)
-        self.fixed_mcs = None
-        """None if the modulation is adaptive."""
-        if settings.modulation != "adaptive":
-            self.fixed_mcs = Mcs(BITS_PER_SYMBOL[settings.modulation], float(Fraction(settings.code_rate)))
+        self.fixed_mcs = None if settings.modulation == "adaptive" else fixed_scheme(settings)
+        if self.fixed_mcs:
             self._code(self.fixed_mcs)
+
+    def slots_in(self, part: Part) -> dict[int, DataSlot]:
+        """This direction's data slots in a part of a frame, by number."""
+        if part not in self._slots:
+            self._slots[part] = {slot.number: slot for slot in self.slots(part)}
+        return self._slots[part]
 
     def slots(self, part: Part) -> list[DataSlot]:
         """This direction's data slots in a part of a frame."""
         slots, pilots = [], slice(0, 0)
-        first = self._layout.schedule[: part.position].count(self._letter)
-        for number, span in enumerate(self._layout.where(part.slots, self._letter), first):
-            start = span.stop - self._layout.data_symbols
+        first = self.layout.schedule[: part.position].count(self._letter)
+        for number, span in enumerate(self.layout.where(part.slots, self._letter), first):
+            start = span.stop - self.layout.data_symbols
             pilots = slice(span.start, start) if span.start < start else pilots
             slots.append(DataSlot(number, slice(start, span.stop), pilots))
         return slots
@@ -113,14 +124,50 @@ class DataCodec:
     def modulate(self, users: Sequence[int], mcs: Mcs, bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(users, coded bits) -> (users, data symbols), and (users, symbols, F) grids of those and tracking tones."""
         symbols, grids = map_bits(bits, mcs.bits_per_symbol), self._references(users)[:, DOWNLINK_PILOTS:].copy()
-        grids[..., self._layout.data] = symbols.reshape(*grids.shape[:2], -1)
+        grids[..., self.layout.data] = symbols.reshape(*grids.shape[:2], -1)
         return symbols, grids
+
+    def map(self, mcs: Mcs, bits: np.ndarray) -> np.ndarray:
+        """(blocks, coded bits) -> (blocks, data symbols)."""
+        return map_bits(bits, mcs.bits_per_symbol)
+
+    def place(self, grid: np.ndarray, slot: DataSlot, user: int, symbols: np.ndarray) -> None:
+        """Write a block's (data symbols,) into its user's (symbols, F) grid, with the tones and any pilots."""
+        known, own = self._references([user])[0], grid[slot.symbols]
+        own[:] = known[DOWNLINK_PILOTS:]
+        own[:, self.layout.data] = symbols.reshape(len(own), -1)
+        if self.direction == "downlink":
+            grid[slot.pilots] = known[:DOWNLINK_PILOTS]
+
+    def detect(
+        self, grid: np.ndarray, slot: DataSlot, channel: np.ndarray, noise_var: float, method: str
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """An uplink's (N, symbols, F) grid -> a slot's (users, symbols, F) symbols and (users, F) error variance."""
+        return detect(grid[:, slot.symbols], channel, noise_var, method)
+
+    def equalise(
+        self, grids: Mapping[int, np.ndarray], blocks: Sequence[tuple[int, DataSlot]]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The same for the downlink, from the users' (symbols, F) grids, with a row for each block's user and slot."""
+        sharing: dict[tuple[int, int], list[int]] = {}
+        for at, (user, slot) in enumerate(blocks):
+            sharing.setdefault((user, slot.pilots.start), []).append(at)
+        subcarriers = self.layout.subcarriers
+        symbols = np.empty((len(blocks), self.layout.data_symbols, len(subcarriers)), np.complex64)
+        error_var = np.empty((len(blocks), len(subcarriers)))
+        for count in {len(rows) for rows in sharing.values()}:
+            batch = {key: rows for key, rows in sharing.items() if len(rows) == count}
+            rows, users = np.array(list(batch.values())), [user for user, _ in batch]
+            received = [grids[user][start : blocks[own[-1]][1].symbols.stop] for (user, start), own in batch.items()]
+            equalised, variance = equalise(np.stack(received), self.pilots(users), subcarriers)
+            symbols[rows], error_var[rows] = equalised.reshape(*rows.shape, *symbols.shape[1:]), variance[:, None]
+        return symbols, error_var
 
     def demodulate(
         self, users: Sequence[int], bits_per_symbol: int, equalised: np.ndarray, error_var: np.ndarray
     ) -> list[SoftBlock]:
         """From (users, symbols, F) equalised symbols of one modulation, whose error has the (users, F) variance."""
-        tones, data = self._layout.tones, self._layout.data
+        tones, data = self.layout.tones, self.layout.data
         reference = self._references(users)[:, DOWNLINK_PILOTS:, tones]
         symbols = track_phase(equalised, error_var, tones, reference, bits_per_symbol)
         if self.settings.ldpc:  # Unlike Viterbi's, this decoder needs the true scale, and so does link adaptation.
@@ -137,19 +184,24 @@ class DataCodec:
         payload, intact = code.decode(llr, user, versions)
         return payload if intact else None
 
-    def decode_each(self, users: Sequence[int], mcs: Mcs, llr: np.ndarray) -> list[np.ndarray | None]:
-        """`decode` for the convolutional code, whose blocks have one try each: (users, coded bits) soft bits."""
+    def decode_each(
+        self, users: Sequence[int], mcs: Mcs, llr: np.ndarray, versions: Sequence[int] = (0,)
+    ) -> list[np.ndarray | None]:
+        """(blocks, tries, coded bits) soft bits -> each block's (bytes,) uint8, or None if its CRC fails."""
         code = self._code(mcs)
-        assert isinstance(code, BlockCode)
-        return [payload if intact else None for payload, intact in zip(*code.decode(llr, users), strict=True)]
+        if isinstance(code, BlockCode):
+            decoded = code.decode(llr.reshape(len(llr), -1), users)
+        else:
+            decoded = code.decode(llr, users, versions)
+        return [payload if intact else None for payload, intact in zip(*decoded, strict=True)]
 
     def _references(self, users: Sequence[int]) -> np.ndarray:
         """(users, 2 + symbols, F) that both ends know: the downlink's pilots, then the tracking tones."""
-        return _references(tuple(users), DOWNLINK_PILOTS + self._layout.data_symbols, len(self._layout.subcarriers))
+        return _references(tuple(users), DOWNLINK_PILOTS + self.layout.data_symbols, len(self.layout.subcarriers))
 
     def _code(self, mcs: Mcs) -> BlockCode | TransportCode:
         if mcs not in self._codes:
-            size = self._layout.data_symbols * len(self._layout.data) * mcs.bits_per_symbol
+            size = self.layout.data_symbols * len(self.layout.data) * mcs.bits_per_symbol
             try:
                 if self.settings.ldpc:
                     self._codes[mcs] = TransportCode(size, mcs.code_rate, mcs.bits_per_symbol)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from testbed.config import load_config
 from testbed.config.derived import frame_layout
-from testbed.mac.harq import HarqReceiver, HarqScheduler
+from testbed.mac.harq_streams import HarqReceiver, HarqScheduler
 from testbed.mac.payload import Payload
 from testbed.mac.reordering import ReorderBuffer
 from testbed.phy.data import DataCodec, Mcs
