@@ -23,13 +23,16 @@ docs: .venv/installed-docs
 	$(SITE)
 	@echo "Open build/site/index.html"
 
-# The Pluto tests need libiio, the emulated USRP is built against libuhd, and the view's tests need a browser.
+# For the tests: libiio for the Plutos, libuhd and a compiler for the emulated USRP, network tools, and a browser.
 system-packages:
 	@missing=""; \
 	$(PYTHON) -c 'import ctypes.util, sys; sys.exit(not ctypes.util.find_library("iio"))' || missing="libiio0"; \
 	command -v g++ >/dev/null || missing="$$missing g++"; \
 	echo '#include <uhd.h>' | g++ -E -x c++ - >/dev/null 2>&1 || missing="$$missing libuhd-dev"; \
 	echo '#include <boost/version.hpp>' | g++ -E -x c++ - >/dev/null 2>&1 || missing="$$missing libboost-dev"; \
+	command -v iperf3 >/dev/null || missing="$$missing iperf3"; \
+	command -v ping >/dev/null || missing="$$missing iputils-ping"; \
+	command -v ip >/dev/null || missing="$$missing iproute2"; \
 	command -v chromedriver >/dev/null || missing="$$missing chromium chromium-driver"; \
 	if [ -z "$$missing" ]; then :; \
 	elif command -v apt-get >/dev/null; then \

@@ -12,7 +12,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     *("dsp", "drivers", "sim_backend"),
     *(f"testbed.{name}" for name in ("errors", "files", "plugins", "frame", "settings", "config", "radios", "nodes")),
-    *(f"testbed.{name}" for name in ("phy", "calibration", "mac", "link", "metrics", "recording", "runs")),
+    *(f"testbed.{name}" for name in ("phy", "calibration", "mac", "link", "traffic", "metrics", "recording", "runs")),
     *(f"testbed.{name}" for name in ("studies", "view", "operating", "cli", "__main__")),
 ]
 PROCESSING = [f"testbed.{name}" for name in ("frame", "settings", "phy", "calibration", "mac", "link")]

@@ -13,7 +13,7 @@ _CALIBRATED_KEYS = {
     "array": ("antennas", "row_spacing", "rows", "spacing"),
     "radio": ("bandwidth", "rx_gain_db", "sample_rate", "tx_gain_db", "xo_correction"),
 }
-_CALIBRATED_IF_SET = {"array": {"polarisations", "positions"}, "radio": {"usrp_master_clock", "usrp_tx_gain_db"}}
+_CALIBRATED_IF_SET = {"array": {"polarisations", "positions"}, "radio": {"usrp_tx_gain_db"}}
 """Left out at their defaults, so that a calibration from before a key existed still matches."""
 
 

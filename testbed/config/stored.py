@@ -29,6 +29,7 @@ A new key needs a line only if its default changes a result. `tests/testbed/conf
 
 _HARMLESS = (
     *("control.", "require.", "payload.received", "calibration.max_age", r"radio.max_(usrp_)?tx_gain_db"),
+    *("traffic.udp", "traffic.tun_"),
     r"boards\..*\.uri$",  # A USB address changes at every boot.
 )
 _UNUSED_BY = {"sim": ("boards.", "emulator."), "emulated": (), "boards": ("sim.", "emulator.")}

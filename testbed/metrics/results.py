@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import msgspec
 
 from testbed.mac.messages import Grant
+from testbed.traffic.figures import TrafficMetrics
 
 if TYPE_CHECKING:
     import numpy as np
@@ -35,11 +36,13 @@ class BlockMetrics(msgspec.Struct, frozen=True):
     grant: Grant | None = None
     """Its scheme and its place in HARQ. Release 0.1.0 stored none."""
     duplicate: bool = False
-    """The receiver had it already, since an acknowledgement was lost."""
+    """It brought nothing new: the receiver had it, since an acknowledgement was lost, or it was all padding."""
     will_repeat: bool = False
     """It failed, and HARQ has not given up on it."""
     predicted_sinr: float | None = None
     """What the base station expected `sinr` to be, from its estimate and that estimate's error."""
+    padding: int = 0
+    """Bytes of the block that carried nothing, as the queue ran empty. They are no payload."""
 
     @property
     def intact(self) -> bool:
@@ -98,6 +101,8 @@ class FrameMetrics(msgspec.Struct, kw_only=True):
     """Its job waited before it, so the time since the frame before was not the link's."""
     stage_seconds: dict[str, float] = {}
     warnings: list[str] = []
+    traffic: TrafficMetrics | None = None
+    """None if the link carries seeded bits alone."""
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,7 @@ WITHOUT_EFFECT = {
     "emulator.oscillator_ppm": None,
 }
 # Keys that shape no result, or that are read only when one of those above has another value.
-UNUSED = ("control.", "require.", "sim.room.", "power.compensation", "sim.radio_latency")
+UNUSED = ("control.", "traffic.", "require.", "sim.room.", "power.compensation", "sim.radio_latency")
 UNUSED += ("uplink.max_tries", "uplink.bler_target", "downlink.max_tries", "downlink.bler_target")
 
 
