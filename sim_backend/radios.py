@@ -4,10 +4,11 @@ import numpy as np
 
 from drivers.radio import Burst, Capture, RadioError, RadioInfo
 from dsp.modem.resampling import resample
-from dsp.modem.sync import phasor, tone
+from dsp.modem.sync import tone
 from sim_backend.ahead import Ahead
-from sim_backend.air import Air, delayed
-from sim_backend.chains import Chains, convert
+from sim_backend.air import delayed
+from sim_backend.chains import FrontEnd, open_air
+from sim_backend.flaws import convert
 from sim_backend.noise import complex_normal
 from sim_backend.world import World
 
@@ -22,8 +23,8 @@ class _Medium:
     def __init__(self, world: World) -> None:
         self.world = world
         self.on_air: dict[str, Burst] = {}
-        self._air, self._noise, self._oscillators = Air(world), Ahead(self._draw_noise), Ahead(self._draw_clocks)
-        self._transmitters, self._receivers = Chains(world, "transmit"), Chains(world, "receive")
+        self._air, self._noise, self._oscillators = open_air(world), Ahead(self._draw_noise), Ahead(self._draw_clocks)
+        self._array, self._terminals = FrontEnd(world, "array"), FrontEnd(world, "terminals")
         timing, ppm = world.rng("oscillators").uniform(-1, 1, (world.terminals, 2)).T
         self._clock_offset = world.settings.timing_offset * timing
         self._frequency_offset = world.settings.frequency_offset_ppm * ppm * 1e-6 * world.carrier / world.sample_rate
@@ -55,20 +56,23 @@ class _Medium:
     def _uplink(self, samples: np.ndarray, terminals: list[int], burst: Burst) -> np.ndarray:
         world, time = self.world, self.time(burst)
         offset, oscillator = self._clocks(burst, terminals)
+        samples = self._terminals.transmit(samples, terminals, time)
         sent = _reclocked(delayed(samples, -offset), 1 + self._clock_error[terminals])
         at_antennas = self._air.uplink(sent * oscillator, terminals, world.receive, burst.frame, time)
-        return self._receivers.receive(self._amplified(at_antennas, world.users, burst, ARRAY), world.receive, time)
+        return self._array.receive(at_antennas, self._unit_noise(burst, ARRAY, at_antennas.shape), world.receive, time)
 
     def _downlink(self, samples: np.ndarray, antennas: list[int], burst: Burst) -> np.ndarray:
         world, time = self.world, self.time(burst)
         terminals = list(range(world.terminals))
         offset, oscillator = self._clocks(burst, terminals)
-        radiated = self._transmitters.transmit(samples, antennas, time)
+        radiated = self._array.transmit(samples, antennas, time)
         at_terminals = delayed(self._air.downlink(radiated, antennas, terminals, burst.frame, time), offset)
         at_terminals = _reclocked(at_terminals, 1 / (1 + self._clock_error))
-        return self._amplified(
-            at_terminals * oscillator.conj(), world.geometry.antennas + world.users, burst, TERMINALS
+        noise, detuning = (
+            self._unit_noise(burst, TERMINALS, at_terminals.shape),
+            self._frequency_offset * world.sample_rate,
         )
+        return self._terminals.receive(at_terminals * oscillator.conj(), noise, terminals, time, detuning)
 
     def _clocks(self, burst: Burst, terminals: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """How many samples early each terminal's buffer starts, and its (terminals, capture) oscillator."""
@@ -81,26 +85,14 @@ class _Medium:
         settings, rng, rows = self.world.settings, self.world.rng("clocks", frame, burst), list(terminals)
         start, phase = rng.random((2, len(terminals)))
         offset = start * length if settings.free_running else self._clock_offset[rows]
-        oscillator = tone(self._frequency_offset[rows], capture, phase)
-        if settings.phase_noise:
-            step = np.sqrt(settings.phase_noise / self.world.sample_rate / (2 * np.pi))
-            oscillator *= phasor(step * rng.standard_normal(oscillator.shape).cumsum(axis=1))
-        return offset, oscillator
+        return offset, tone(self._frequency_offset[rows], capture, phase)
 
     def _draw_noise(self, frame: int, burst: int, radio: str, shape: tuple[int, ...]) -> np.ndarray:
         return complex_normal(self.world.rng(radio, frame, burst), shape)
 
-    def _amplified(self, samples: np.ndarray, typical_power: float, burst: Burst, name: str) -> np.ndarray:
-        """Add noise, then a fixed gain that suits a signal of `typical_power` times one user's."""
-        world = self.world
-        noise_var = world.amplitude**2 / 10 ** (world.settings.snr_db / 10)
-        gain = 10 ** (world.settings.rx_level_db / 20) / (typical_power * world.amplitude**2 + noise_var) ** 0.5
-        draw = self._noise.take if samples.size <= _MOST_AHEAD else self._draw_noise
-        noisy = draw(burst.frame, burst.index, name, samples.shape)
-        noisy *= noise_var**0.5
-        noisy += samples
-        noisy *= gain
-        return noisy
+    def _unit_noise(self, burst: Burst, radio: str, shape: tuple[int, ...]) -> np.ndarray:
+        draw = self._noise.take if shape[0] * shape[1] <= _MOST_AHEAD else self._draw_noise
+        return draw(burst.frame, burst.index, radio, shape)
 
 
 def _reclocked(samples: np.ndarray, step: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
 from drivers.schema import Decibels, Hertz, Seconds, Section
 from sim_backend.channels.cdl_settings import CdlSettings
 from sim_backend.channels.settings import ChannelSettings
+from sim_backend.flaws.settings import ChainSettings, InterferenceSettings, UserChainSettings
 from sim_backend.room.settings import RoomSettings
 
 _RADIO_LATENCY = 2e-3
@@ -18,27 +19,6 @@ def _interval(value: Any) -> Any:
         return "host" if str(value).strip().casefold() == "host" else _SECONDS.validate_python(value)
     except ValueError:
         raise ValueError(f'give a time of 0 or more, such as "5 ms", or "host"; got {value!r:.60}') from None
-
-
-class ChainSettings(Section):
-    """Flaws of the array's transmit and receive chains. All are off by default."""
-
-    gain_spread_db: Decibels = Field(0.0, ge=0, le=10)
-    """Standard deviation of the chains' gains."""
-    random_phase: bool = False
-    """Give every chain a phase of its own."""
-    delay_spread: Seconds = Field(0.0, ge=0, le=1e-5)
-    """Standard deviation of the chains' delays."""
-    drift_deg: float = Field(0.0, ge=0, le=360)
-    """Standard deviation of each chain's slow wander in phase."""
-    drift_time: Seconds = Field(10.0, gt=0)
-    """How long that wander takes to change."""
-    image_db: Decibels | None = Field(None, le=0)
-    """IQ imbalance: the mirror image's power relative to the signal."""
-    dc_db: Decibels | None = Field(None, le=0)
-    """DC offset of each receiver, relative to full scale."""
-    saturation_db: Decibels | None = Field(None, ge=-40, le=40)
-    """Where the transmit amplifiers saturate, relative to full scale (Rapp's model, smoothness 2)."""
 
 
 class ProbeSettings(Section):
@@ -57,6 +37,8 @@ class SimSettings(Section):
 
     snr_db: Decibels = Field(20.0, ge=-100, le=200)
     """SNR per antenna and per subcarrier, for one user, through a channel of unit gain."""
+    downlink_snr_db: Decibels | None = Field(None, ge=-100, le=200)
+    """The same at the users, whose receivers may be noisier than the array's; `snr_db` when left out."""
     timing_offset: float = Field(8.0, ge=0, le=4096)
     """Each user's clock is off by up to this many samples."""
     frequency_offset_ppm: float = Field(2.0, ge=0, le=200)
@@ -68,7 +50,7 @@ class SimSettings(Section):
     free_running: bool = False
     """The users have no trigger: their buffers start at any time."""
     converter_bits: int = Field(12, ge=2, le=24)
-    """Resolution of the DACs and ADCs."""
+    """Resolution of the DACs and ADCs, unless `sim.chains` or `sim.user_chains` gives coarser ones."""
     rx_level_db: Decibels = Field(-18.0, ge=-80, le=20)
     """The receive gains put a typical capture at this level, relative to full scale."""
     frame_interval: Seconds = Field(10e-3, gt=0)
@@ -82,7 +64,17 @@ class SimSettings(Section):
     room: RoomSettings = RoomSettings()
     cdl: CdlSettings = CdlSettings()
     chains: ChainSettings = ChainSettings()
+    user_chains: UserChainSettings = UserChainSettings()
     probe: ProbeSettings = ProbeSettings()
+    interference: tuple[InterferenceSettings, ...] = Field((), max_length=64)
+
+    @model_validator(mode="after")
+    def _converters_count(self) -> Self:
+        for table, chains in (("chains", self.chains), ("user_chains", self.user_chains)):
+            for key, bits in (("dac_bits", chains.dac_bits), ("adc_bits", chains.adc_bits)):
+                if bits and bits > self.converter_bits:
+                    raise ValueError(f"{table}.{key} is above converter_bits ({self.converter_bits}); raise that too")
+        return self
 
     @model_validator(mode="after")
     def _latency_counts(self) -> Self:
