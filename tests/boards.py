@@ -12,6 +12,17 @@ from testbed.radios.emulation import build_bench, served
 
 needs_libiio = pytest.mark.skipif(not ctypes.util.find_library("iio") and not os.environ.get("CI"), reason="no libiio")
 
+PAIR = {
+    "array.antennas": 1,
+    "array.receivers": 1,
+    "array.selection": [0],
+    "users.count": 1,
+    "frame.schedule": "BGPUNGD",
+    "calibration.method": "none",
+    "boards": [{"name": "array", "chains": ["antenna 0"]}, {"name": "far", "chains": ["user 0"]}],
+}
+"""Overrides for two plain Plutos, with one chain each."""
+
 
 def small(model="pluto", trigger=True):
     """Overrides for one board as the whole array, and one for a user and the probe."""

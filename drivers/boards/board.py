@@ -24,6 +24,8 @@ LEFT_POWERED_DOWN = (
     "show no error. `testbed release CONFIG` hands the boards back."
 )
 _TEMPERATURE_SECONDS = 1.0
+_WITNESS_SAMPLES = 16
+"""A follower that only sends captures this many too. Nothing else tells whether its trigger came."""
 _NO_TRIGGER = "No trigger came; check the wire from the leader's L10P to this board's L12N."
 
 
@@ -66,8 +68,8 @@ class Board:
                 samples[list(burst.chains)] = burst.transmit
                 with self._needing_trigger():
                     self._transmitter.load(samples, self._is_cyclic(burst))
-            if burst.capture and self._engine:  # Capture starts when the buffer opens, so open it ahead of the edge.
-                self._receiver.open(burst.capture)
+            if self._engine and (burst.capture or self._needs_witness(burst)):
+                self._receiver.open(burst.capture or _WITNESS_SAMPLES)  # It starts as it opens, so ahead of the edge.
 
     def trigger(self) -> None:
         """Fire the shared trigger, if this board leads."""
@@ -82,7 +84,11 @@ class Board:
         with self._talking():
             if burst is None:
                 raise RadioError("there is no burst to collect; arm and trigger it first")
-            samples = self._read(burst.capture)
+            try:
+                samples = self._read(burst)
+            except RadioError:
+                self._stop(burst, sent=False)  # Or its block would leave on the next burst's trigger.
+                raise
             self._stop(burst, sent=True)
             if time.monotonic() > self._celsius_at + _TEMPERATURE_SECONDS:
                 self._celsius, self._celsius_at = read_number(self._thermometer, "input") / 1000, time.monotonic()
@@ -117,7 +123,7 @@ class Board:
                 f"it booted as {chains}R{chains}T, but {len(settings.chains)} chains are wired. For 2R2T on a "
                 "Pluto of revision C or D: `fw_setenv compatible ad9361; fw_setenv mode 2r2t`, and reboot."
             )
-        quieten(board)
+        silence(board)
         self._transmitter.close()  # A change of rate retunes the digital interface, for which the chip takes the DAC.
         tune(board, radio, settings)
         self._receiver.set_kernel_blocks()
@@ -133,13 +139,16 @@ class Board:
     def _is_cyclic(self, burst: Burst) -> bool:
         return burst.repeat or self._engine is None
 
-    def _read(self, length: int) -> np.ndarray:
-        if not length:
+    def _needs_witness(self, burst: Burst) -> bool:
+        return self._settings.trigger == "follower" and burst.transmit is not None
+
+    def _read(self, burst: Burst) -> np.ndarray:
+        if not (burst.capture or self._needs_witness(burst)):
             return np.zeros((self.info.receivers, 0), np.complex64)
         if self._engine is None:
-            self._receiver.open(length)
+            self._receiver.open(burst.capture)
         with self._needing_trigger():
-            samples = self._receiver.read()
+            samples = self._receiver.read()[:, : burst.capture]
         if samples.any():
             earlier, self._last_capture = self._last_capture, hashlib.sha1(samples.tobytes()).digest()
             if earlier == self._last_capture:  # Noise never repeats.

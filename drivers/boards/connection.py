@@ -2,8 +2,11 @@
 
 import errno
 import re
+import shlex
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import metadata
 from types import ModuleType
 from typing import Any
 
@@ -12,10 +15,8 @@ from drivers.settings import BoardSettings
 
 TIMEOUT_MS = 4000
 """For every call. The board itself waits half of this for a trigger."""
-_INSTALL = (
-    "With apt and pip: `sudo apt-get install libiio0` and `pip install pylibiio==0.25`. "
-    "With conda: `conda install -c conda-forge libiio=0.26`."
-)
+_CONDA = "conda install -c conda-forge libiio=0.26"
+_INSTALL = f"With apt, run `sudo apt-get install libiio0`. With conda, run `{_CONDA}`."
 _NO_ANSWER = "It does not answer; check its uri, power and cable."
 _FIXES = {
     errno.ETIMEDOUT: _NO_ANSWER,
@@ -31,10 +32,19 @@ def libraries() -> tuple[ModuleType, ModuleType]:
         import adi
         import iio
     except Exception as error:
-        raise RadioError(f"cannot load libiio ({error}). Install 0.24 to 0.26. {_INSTALL}") from error
+        raise RadioError(
+            f"cannot load libiio ({error}). It takes 0.24 to 0.26. {_binding_fix() or _INSTALL}"
+        ) from error
     if iio.version[0] >= 1:
-        raise RadioError(f"libiio 1.x cuts cyclic buffers short. Install 0.24 to 0.26. {_INSTALL}")
+        raise RadioError(f"libiio 1.x cuts cyclic buffers short. Install 0.24 to 0.26. {_INSTALL} {_binding_fix()}")
     return adi, iio
+
+
+def _binding_fix() -> str:
+    """What to run if the Python binding is the one for libiio 1.x, which pip picks unless it is told otherwise."""
+    if not any(int(each.version.split(".")[0]) >= 1 for each in metadata.distributions(name="pylibiio")):
+        return ""
+    return f"The installed pylibiio is for 1.x; run `{shlex.quote(sys.executable)} -m pip install pylibiio==0.25`."
 
 
 @contextmanager
@@ -76,6 +86,11 @@ class Connection:
         self._adi, self.iio = libraries()
         if not board.uri or not re.fullmatch(r"(ip|usb|serial):\S+|local:", board.uri):
             raise RadioError('it needs a whole uri, such as "ip:HOST"; anything less would scan for boards')
+        if self.iio.version[:2] < (0, 24) and re.fullmatch(r"ip:[^:]+:\d+", board.uri):
+            raise RadioError(
+                f"libiio 0.{self.iio.version[1]} cannot reach an address with a port, as an emulated board's is. "
+                f"Ubuntu has 0.24 or later from 24.04 on; on an older system, run `{_CONDA}`."
+            )
         self.context = self.iio.Context(board.uri)
         try:
             self.context.set_timeout(TIMEOUT_MS)

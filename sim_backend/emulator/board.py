@@ -2,15 +2,19 @@
 
 import math
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from drivers.settings import BoardSettings
 from sim_backend.emulator.chip import Chip
-from sim_backend.emulator.description import Device, gpio, receive_core, to_xml, transmit_core
+from sim_backend.emulator.cores import Core
+from sim_backend.emulator.description import Device, gpio, to_xml
 from sim_backend.emulator.emission import Emission, Playback, Tones
 from sim_backend.emulator.engine import FOLLOWER_CLOCKS, PIN, RECEIVE, TRANSMIT, Engine
+from sim_backend.emulator.fir import USUAL_DELAY, usual_gain
 from sim_backend.emulator.settings import EmulatorSettings
 
 _CHAINS = {"fmcomms2": 2, "fmcomms3": 2, "fmcomms5": 4}
@@ -27,6 +31,7 @@ class EmulatedBoard:
     ) -> None:
         """`rate` is the nominal one, in which times are counted."""
         self.settings, self.rng, self._nominal_rate, self._trigger = settings, rng, rate, bench.trigger
+        self._leaks = bench.carrier_leak
         self.faults = faults = bench.faults_of(settings.name)
         self.chains = 1 if "1r1t" in faults else _CHAINS.get(settings.model, min(2, len(settings.chains)))
         self._boot(serial + "x" * ("wrong-serial" in faults))
@@ -36,7 +41,7 @@ class EmulatedBoard:
 
         self.timeout, self.round_trips = 2.5, 0
         self.contexts: set[object] = set()
-        self.kernel_blocks = {self.adc: 4, self.dac: 4}
+        self.kernel_blocks: dict[Device, int] = {self.adc: 4, self.dac: 4}
         self.open_buffers: set[Device] = set()
         self.queued: deque[np.ndarray] = deque()
         """(chains, samples) blocks that wait to be sent; a cyclic buffer's one block stays."""
@@ -72,10 +77,37 @@ class EmulatedBoard:
         """Where one of its LOs really is, in Hz."""
         return chip.tuned(transmit) * self._crystal / chip.assumed_reference
 
+    def receive_carrier(self, chip: int) -> float:
+        """Where a chip's receive LO really is, in Hz."""
+        return self.carrier(self.chips[chip], transmit=False)
+
+    def receive_lag(self, chip: int) -> float:
+        """Nominal samples by which a chip's captures start late, as they seem to with a shorter filter."""
+        return self.lag(self.chips[chip]) - self._extra_delay(self.chips[chip], transmit=False)
+
     def receive_gain(self) -> np.ndarray:
         """(chains,) complex."""
         gain = np.concatenate([chip.gain(transmit=False) for chip in self.chips])
         return gain * (100 if "clipping" in self.faults else 1)
+
+    def measures(self, device: Device, holder: str, name: str) -> bool:
+        """Whether an attribute follows what a receiver hears."""
+        mode = device.holders[holder].get("gain_control_mode")
+        return mode is not None and (name == "rssi" or mode != "manual")
+
+    def digitised(self, heard: np.ndarray, emissions: Sequence[Emission | None], start: float) -> np.ndarray:
+        """What the chips pass on of (chains, samples) that they heard from `start` on, while they sent those."""
+        rows = []
+        for number, (chip, emission) in enumerate(zip(self.chips, emissions, strict=True)):
+            own = chip.levelled(heard[2 * number : 2 * number + 2])
+            if chip.loopback == "1":  # The data port hands back the very words that it was given.
+                own = np.zeros_like(own)
+                if emission and (source := emission.source):
+                    origin = source.start if isinstance(source, Playback) else 0.0
+                    first = origin + round((start - origin) * emission.speed) / emission.speed
+                    own = source.sample(first, 1 / self.speed(), own.shape[1], emission.speed)
+            rows.append(own)
+        return np.concatenate(rows)
 
     def lag(self, chip: Chip) -> float:
         """Samples by which a chip's clocks trail the first chip's, until the multichip sync has aligned them."""
@@ -151,21 +183,34 @@ class EmulatedBoard:
         """What each chip sends, as things stand."""
         emissions = []
         for number, chip in enumerate(self.chips):
-            gain = chip.gain(transmit=True)
-            gain[-1] *= not ("dead-chain" in self.faults and chip is self.chips[-1])
-            source, carrier = self._source_of(number), self.carrier(chip, transmit=True)
-            corner = chip.filter_corner(transmit=True)
-            emissions.append(Emission(source, self.speed(), carrier, gain, *chip.image_and_leak(), corner))
+            alive = np.ones(chip.chains)
+            alive[-1] = not ("dead-chain" in self.faults and chip is self.chips[-1])
+            alive /= usual_gain(self._nominal_rate)  # `sim.snr_db` holds with the filters that pyadi-iio loads.
+            image, leak = chip.image_and_leak()
+            emission = Emission(
+                source=self._source_of(number),
+                speed=self.speed() / self.dac.factor,
+                carrier=self.carrier(chip, transmit=True),
+                gain=chip.gain(transmit=True) * alive * (chip.loopback == "0"),
+                image=image,
+                leak=leak * alive * self._leaks,
+                corner=chip.filter_corner(transmit=True),
+                lag=self._extra_delay(chip, transmit=True),
+            )
+            emissions.append(emission)
         return emissions
 
     def _boot(self, serial: str) -> None:
         model, faults, each = self.settings.model, self.faults, min(self.chains, 2)
         wide, scale = model == "fmcomms5", 0.0 if model == "pluto" else 0.25
         self.chips = [Chip(name, model, each, self.rng) for name in ("ad9361-phy", "ad9361-phy-B")[: 1 + wide]]
-        self.adc = receive_core("cf-ad9361-A" if wide else "cf-ad9361-lpc", self.chains)
-        self.dac = transmit_core("cf-ad9361-dds-core-lpc", self.chains, each, scale)
-        self._tone_cores = [self.dac, *([transmit_core("cf-ad9361-dds-core-B", 2, 2, scale)] if wide else [])]
-        self.devices = [*self.chips, self.adc, *self._tone_cores, *([receive_core("cf-ad9361-B", 2)] if wide else [])]
+        core = partial(Core, rate=lambda: self.chips[0].rate, filtered=model == "pluto")
+        self.adc = core("cf-ad9361-A" if wide else "cf-ad9361-lpc", False, self.chains)
+        self.dac = core("cf-ad9361-dds-core-lpc", True, self.chains)
+        self._tone_cores = [self.dac, *([core("cf-ad9361-dds-core-B", True, 2)] if wide else [])]
+        for toned in self._tone_cores:
+            toned.add_tones(each, scale)
+        self.devices = [*self.chips, self.adc, *self._tone_cores, *([core("cf-ad9361-B", False, 2)] if wide else [])]
         self.engine: Engine | None = None
         self._pins = gpio(trigger_pin="no-trigger-pin" not in faults)
         firmware = "v0.32" if "old-firmware" in faults else "v0.38" if "old-engine" in faults else "v0.39"
@@ -174,12 +219,18 @@ class EmulatedBoard:
             self.engine = Engine(version, lambda: self.chips[0].rate * self.chains)
             self.devices += [self.engine, self._pins]
         identity = {"hw_serial": serial, "hw_model": f"emulated {model}"}
+        if model == "pluto":
+            identity["ad9361-phy,xo_correction"] = self.chips[0].read("", "xo_correction")
         self.xml = to_xml(self.devices, identity | {"fw_version": "tezuka-0.1.9" if "clone" in faults else firmware})
 
     @property
     def _clock(self) -> float:
         """An interface clock, in nominal samples."""
         return self._nominal_rate / self.chips[0].rate / self.chains
+
+    def _extra_delay(self, chip: Chip, transmit: bool) -> float:
+        """Nominal samples in one side's FIR filter, beyond those that `emulator.latency` counts."""
+        return (chip.fir(transmit).delay - USUAL_DELAY) / self.speed()
 
     def _next_clock(self, time: float, every: int = 1, phase: int = 0) -> float:
         clocks = math.ceil(((time - self._clock_offset) / self._clock - phase) / every - 1e-4) * every + phase
@@ -218,7 +269,7 @@ class EmulatedBoard:
                 np.array([float(tone[name]) for tone in tones]).reshape(-1, 2, 2)
                 for name in ("scale", "frequency", "phase")
             )
-            return Tones(scale, hertz / chip.rate, millidegrees / 360e3) if scale.any() else None
+            return Tones(scale, hertz / chip.rate * self.dac.factor, millidegrees / 360e3) if scale.any() else None
         stopped = self.gated(TRANSMIT) and self.engine is not None and not self.engine.running
         if self._source == "zeros" or not self._playback or (stopped and self._playback.repeats == math.inf):
             return None

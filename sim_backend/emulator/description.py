@@ -1,6 +1,5 @@
 """An emulated board's IIO devices as they boot. Names, ranges and values follow pyadi-iio's dumps of real boards."""
 
-import itertools
 from dataclasses import dataclass, field
 from xml.etree.ElementTree import Element, SubElement, tostring
 
@@ -16,6 +15,7 @@ _DTD = (
 )
 Attributes = dict[str, str]
 RECEIVE_LO, TRANSMIT_LO = "OUTPUT altvoltage0", "OUTPUT altvoltage1"
+_RECEIVE_PORTS = "A_BALANCED B_BALANCED C_BALANCED A_N A_P B_N B_P C_N C_P TX_MONITOR1 TX_MONITOR2 TX_MONITOR1_2"
 
 
 @dataclass(eq=False)
@@ -46,49 +46,40 @@ class Device:
             self.holders[holder][name] = value
 
 
+def is_ad9363(model: str, chains: int) -> bool:
+    """A Pluto that was booted as an AD9361, for its second chain, has that chip's range and bandwidth."""
+    return model == "pluto" and chains == 1
+
+
 def chip_attributes(model: str, chains: int, factory_reference: int) -> dict[str, Attributes]:
-    """Of one transceiver: an AD9363 on a Pluto, and otherwise an AD9361."""
+    """Of one transceiver."""
     shared = {"sampling_frequency": "30720000", "sampling_frequency_available": "[2083333 1 61440000]"}
     shared |= {"rf_bandwidth": "18000000"}
     receiver = shared | {"hardwaregain": "71", "hardwaregain_available": "[-3 1 71]"}
     receiver |= {"gain_control_mode": "slow_attack", "rf_bandwidth_available": "[200000 1 56000000]"}
     receiver |= {"gain_control_mode_available": "manual fast_attack slow_attack hybrid"}
     receiver |= {f"{what}_tracking_en": "1" for what in ("quadrature", "rf_dc_offset", "bb_dc_offset")}
+    receiver |= {"rssi": "115.00 dB", "rf_port_select": "A_BALANCED", "rf_port_select_available": _RECEIVE_PORTS}
     transmitter = shared | {"hardwaregain": "-10", "hardwaregain_available": "[-89.750000 0.250000 0.000000]"}
     transmitter |= {"rf_bandwidth_available": "[200000 1 40000000]"}
+    transmitter |= {"rssi": "0.00 dB", "rf_port_select": "A", "rf_port_select_available": "A B"}
     pull = 0 if model in ("fmcomms2", "fmcomms3") else 8000  # These trim their crystal, and assume 40 MHz.
     own = {"xo_correction": str(factory_reference)}
     own |= {"xo_correction_available": f"[{factory_reference - pull} 1 {factory_reference + pull}]"}
     own |= {"ensm_mode": "fdd", "ensm_mode_available": "sleep wait alert fdd pinctrl pinctrl_fdd_indep"}
     own |= {"calib_mode": "auto", "calib_mode_available": "auto manual manual_tx_quad tx_quad rf_dc_offs"}
     own |= {"filter_fir_config": "", "multichip_sync": "0"}
+    own |= {"trx_rate_governor": "nominal", "trx_rate_governor_available": "nominal highest_osr"}
     own |= {"tx_path_rates": "BBPLL:983040000 DAC:122880000 T2:122880000 T1:61440000 TF:30720000 TXSAMP:30720000"}
-    holders = {"": own, "DEBUG": {"loopback": "0", "direct_reg_access": ""}, "INPUT temp0": {"input": "41000"}}
+    debug = {"loopback": "0", "bist_prbs": "0", "bist_tone": "0", "direct_reg_access": ""}
+    holders = {"": own, "DEBUG": debug, "INPUT temp0": {"input": "41000"}}
     holders["INPUT out"] = {"voltage_filter_fir_en": "0"}
     for oscillator, boot, lowest in ((RECEIVE_LO, 2_400_000_000, 70_000_000), (TRANSMIT_LO, 2_450_000_000, 46_875_001)):
-        reach = "[325000000 1 3800000000]" if model == "pluto" else f"[{lowest} 1 6000000000]"
+        reach = "[325000000 1 3800000000]" if is_ad9363(model, chains) else f"[{lowest} 1 6000000000]"
         holders[oscillator] = {"frequency": str(boot), "frequency_available": reach, "powerdown": "0"}
     for chain in range(chains):
         holders |= {f"INPUT voltage{chain}": dict(receiver), f"OUTPUT voltage{chain}": dict(transmitter)}
     return holders
-
-
-def receive_core(name: str, chains: int) -> Device:
-    """The FPGA core that streams some chains' samples in."""
-    lanes: dict[str, Attributes] = {f"INPUT voltage{lane}": {} for lane in range(2 * chains)}
-    return Device(name, lanes | {"DEBUG": {"direct_reg_access": ""}}, "le:S12/16>>0")
-
-
-def transmit_core(name: str, chains: int, toned: int, scale: float) -> Device:
-    """The core that streams some chains' samples out. The first `toned` have two test tones on each lane."""
-    lanes: dict[str, Attributes] = {f"OUTPUT voltage{lane}": {} for lane in range(2 * chains)}
-    core = Device(name, lanes | {"DEBUG": {"direct_reg_access": ""}}, "le:S16/16>>0")
-    for number, (chain, lane, tone) in enumerate(itertools.product(range(toned), "IQ", (1, 2))):
-        holder = f"OUTPUT altvoltage{number}"
-        phase = 90000 if lane == "I" else 0
-        core.holders[holder] = {"raw": "1", "scale": str(scale), "frequency": "9279985", "phase": str(phase)}
-        core.channel_names[holder] = f"TX{chain + 1}_{lane}_F{tone}"
-    return core
 
 
 def gpio(trigger_pin: bool) -> Device:

@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from dsp.modem.resampling import resample
+from sim_backend import flaws
 
 _REACH = 16
 """Samples on each side from which one is interpolated."""
@@ -44,26 +46,38 @@ class Tones:
         """As `Playback.sample`."""
         cycles = self.phase[..., None] + self.frequency[..., None] * (first + step * np.arange(count)) * speed
         lanes = (self.scale[..., None] * np.sin(2 * np.pi * cycles)).sum(axis=2)
-        return lanes[:, 0] + 1j * lanes[:, 1]
+        return (lanes[:, 0] + 1j * lanes[:, 1]).astype(np.complex64)
+
+
+class Source(Protocol):
+    """What a chip's DACs are given."""
+
+    def sample(self, first: float, step: float, count: int, speed: float) -> np.ndarray:
+        """As `Playback.sample`."""
 
 
 @dataclass(frozen=True)
 class Emission:
     """One chip's output."""
 
-    source: Playback | Tones | None
+    source: Source | None
     speed: float
-    """Its sample rate over the nominal."""
+    """The source's sample rate over the nominal."""
     carrier: float
     """In Hz."""
     gain: np.ndarray
     """(chains,) complex."""
     image: float
-    leak: float
+    """Amplitude, against the signal's."""
+    leak: np.ndarray
+    """(chains,) complex carrier at the antennas, against full scale at a gain of 0 dB."""
     corner: float
     """Of its analogue filter, in Hz."""
+    lag: float = 0.0
+    """Samples by which it comes later than `emulator.latency` says."""
 
     def sample(self, first: float, step: float, count: int) -> np.ndarray:
-        """(chains, count) at the times `first + step * n`, before the filter."""
-        sent = self.source.sample(first, step, count, self.speed) if self.source else np.zeros((1, count), complex)
-        return (sent + self.image * sent.conj() + self.leak) * self.gain[:, None]
+        """(chains, count) complex64 at the times `first + step * n`, before the analogue filter and the gain."""
+        if self.source is None:
+            return np.zeros((len(self.gain), count), np.complex64)
+        return flaws.image(self.source.sample(first - self.lag, step, count, self.speed), self.image)

@@ -88,6 +88,8 @@ class _Session(socketserver.StreamRequestHandler):
             case ["GETTRIG", _]:
                 return -errno.ENOENT
             case ["READ", device, *holder, name]:
+                if name in ("rssi", "hardwaregain") and board.measures(self.device(device), " ".join(holder), name):
+                    self.bench.measure_strength(board)
                 value = self.device(device).read(" ".join(holder), name).encode() + b"\0"
                 return b"%d\n%s\n" % (len(value), value)
             case ["WRITE", device, *holder, name, _]:
@@ -107,7 +109,7 @@ class _Session(socketserver.StreamRequestHandler):
             case ["READBUF", _, size] if self.buffer is board.adc and 0 < int(size) <= self.size:
                 samples = self.bench.capture(board, int(size) // 2 // len(self.lanes))
                 lanes = np.stack([samples.real, samples.imag], axis=1).reshape(2 * board.chains, -1)
-                words_sent = (lanes[self.lanes].T * 2048).astype("<i2").tobytes()
+                words_sent = np.rint(lanes.T * board.adc.scales() * 2048)[:, self.lanes].astype("<i2").tobytes()
                 return b"%d\n%08x\n%s" % (len(words_sent), sum(1 << lane for lane in self.lanes), words_sent)
             case ["WRITEBUF", _, _] if self.buffer is board.dac and 0 < len(payload) <= self.size:
                 self.push(np.frombuffer(payload, "<i2").reshape(-1, len(self.lanes)))
@@ -125,7 +127,7 @@ class _Session(socketserver.StreamRequestHandler):
             raise OSError(errno.EBUSY, "the cyclic buffer has its block")
         lanes = np.zeros((len(words), 2 * board.chains), np.float32)
         lanes[:, self.lanes] = (words >> 4) / 2048
-        board.push(lanes.view(np.complex64).T, self.bench.now())
+        board.push((lanes * board.dac.scales()).view(np.complex64).T, self.bench.now())
         blocks = board.kernel_blocks[board.dac]
         if not self.cyclic and not self.bench.changed.wait_for(lambda: len(board.queued) < blocks, board.timeout):
             raise OSError(errno.ETIMEDOUT, "no free block")

@@ -21,6 +21,10 @@ FAULTS = (
     "late-trigger",
     "restless-strobe",
     "one-context",
+    "no-pps",
+    "second-slip",
+    "usb2",
+    "late-host",
 )
 
 
@@ -28,15 +32,18 @@ class EmulatorSettings(Section):
     """The emulated boards. Their air, noise and chain flaws come from `[sim]`."""
 
     latency: int = Field(40, ge=0, le=10_000)
-    """Samples from a transmit buffer to a receive buffer. A real board's FIR filters alone take 32."""
+    """Samples from a transmit buffer to a receive buffer. The usual FIR filters take 32 of them."""
     trigger: Literal["real", "no-slips", "ideal"] = "real"
     """With "real", followers start five clocks late and buffers wait for a valid beat, so that boards slip against
     one another. "no-slips" leaves out the second, and "ideal" both."""
     oscillator_ppm: float | None = Field(None, ge=0, le=200)
     """A board's own oscillator is off by this, up or down, in carrier and sample clock; by 2 to 20 when left out."""
+    carrier_leak: bool = False
+    """Whether the boards' transmitters leak their carrier, at the level of the AD9361's data sheet."""
     faults: tuple[str, ...] = ()
     """Each is "KIND:BOARD": no-reference, no-trigger, swapped-ports, dead-chain, 1r1t, wrong-serial, clipping,
-    old-firmware, old-engine, no-trigger-pin, clone, late-trigger, restless-strobe, or one-context, as over USB."""
+    old-firmware, old-engine, no-trigger-pin, clone, late-trigger, restless-strobe, or one-context, as over USB.
+    A USRP has no-pps, second-slip, usb2 and late-host."""
 
     def faults_of(self, board: str) -> set[str]:
         """The kinds of fault that one board has."""

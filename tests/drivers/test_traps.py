@@ -1,7 +1,9 @@
+import re
 import socket
 import sys
 import time
 from contextlib import closing
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,7 +13,7 @@ from drivers.boards import mute_board, open_board, release_board
 from drivers.boards.connection import Connection
 from sim_backend.emulator.engine import RECEIVE
 from testbed import InputError, load_config
-from tests.boards import emulated, needs_libiio, small
+from tests.boards import PAIR, emulated, needs_libiio, small
 
 pytestmark = needs_libiio
 ZEROS = np.zeros((1, 64), np.complex64)
@@ -20,8 +22,8 @@ ZEROS = np.zeros((1, 64), np.complex64)
 @pytest.mark.parametrize(
     ("overrides", "words"),
     [
-        ({"radio.carrier": 5.8e9}, "radio.carrier is 5.8e.09, but the board takes"),
-        ({"radio.bandwidth": 30e6}, "silently took 2e.07"),
+        (PAIR | {"radio.carrier": 5.8e9}, "radio.carrier is 5.8e.09, but the board takes"),
+        (PAIR | {"radio.bandwidth": 30e6}, "silently took 2e.07"),
         ({"radio.sample_rate": 40e6}, "radio.sample_rate"),
         ({"radio.rx_gain_db": 73}, "takes -3 to 71"),
         ({"emulator.faults": "old-firmware:array"}, "no usable TDD engine"),
@@ -44,7 +46,7 @@ def test_gain_comes_last_and_survives_a_change_of_band(monkeypatch):
         monkeypatch.setattr(board, "write", lambda *step: writes.append(step) or write(*step))
         radio = open_board(config.radio, config.boards[0])
         tuning = [step[1:] for step in writes if step[0] is board.chips[0]]
-        assert np.allclose(abs(board.receive_gain()), 10 ** (30 / 20))
+        assert np.allclose(abs(board.receive_gain()), 10 ** (30 / 20), rtol=1e-3)
         radio.close()
     assert tuning[0] == ("OUTPUT voltage0", "hardwaregain", "-89.75")
     assert tuning[-1] == ("OUTPUT voltage1", "hardwaregain", "-40.0")
@@ -86,6 +88,21 @@ def test_libiio_1_is_refused(monkeypatch):
     monkeypatch.setattr("iio.version", (1, 0, ""))
     with pytest.raises(RadioError, match=r"cuts cyclic buffers short.*conda install -c conda-forge libiio=0\.26"):
         open_board(config.radio, config.boards[0])
+
+
+def test_the_binding_for_libiio_1_names_the_command_for_this_interpreter(monkeypatch):
+    config = load_config("pluto-emulated")
+    monkeypatch.setitem(sys.modules, "adi", None)
+    monkeypatch.setattr("importlib.metadata.distributions", lambda name: [SimpleNamespace(version="1.0")])
+    with pytest.raises(RadioError, match=re.escape(f"{sys.executable} -m pip install pylibiio==0.25")):
+        open_board(config.radio, config.boards[0])
+
+
+def test_libiio_0_23_is_told_that_it_cannot_reach_a_port(monkeypatch):
+    with emulated(small()) as (config, _):
+        monkeypatch.setattr("iio.version", (0, 23, ""))
+        with pytest.raises(RadioError, match=r"0\.23 cannot reach an address with a port.*conda install"):
+            open_board(config.radio, config.boards[0])
 
 
 def test_a_buffer_with_another_owner_and_a_repeated_capture_are_named(monkeypatch):
@@ -140,10 +157,8 @@ def test_a_missing_trigger_is_named(burst):
     with emulated(small()) as (config, bench), closing(open_board(config.radio, config.boards[1])) as radio:
         bench.boards[1].timeout = 0.05
         radio.arm(burst)
-        if not burst.capture:
+        with pytest.raises(RadioError, match="No trigger came"):
             radio.collect()
-        with pytest.raises(RadioError, match="No trigger came"):  # A block that was never sent holds up the next.
-            radio.collect() if burst.capture else radio.arm(burst)
 
 
 def test_a_burst_that_was_given_up_is_never_sent():
@@ -167,9 +182,9 @@ def test_a_long_repeating_burst_ends_before_the_next_is_armed():
 def test_the_image_and_the_leak_are_trimmed_at_the_carrier():
     with emulated(small() | {"radio.carrier": 900e6}) as (config, bench):
         chip = bench.boards[0].chips[0]
-        at_boot = chip.image_and_leak()
+        at_boot = chip.image_and_leak()[0]
         with closing(open_board(config.radio, config.boards[0])):
-            assert (chip.image_and_leak(), chip.read("", "calib_mode")) == (at_boot, "manual")
+            assert (chip.image_and_leak()[0], chip.read("", "calib_mode")) == (at_boot, "manual_tx_quad")
 
 
 def test_an_fmcomms5_is_synchronised_as_adi_does_it(monkeypatch):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from drivers.boards import mute_board, release_board
-from tests.boards import emulated, needs_libiio, small
+from tests.boards import PAIR, emulated, needs_libiio, small
 
 pytestmark = needs_libiio
 RATE = 7_680_000
@@ -149,3 +149,83 @@ def test_the_command_line_tools_of_libiio(lab):
     listing = tool("iio_info")
     assert "iio-axi-tdd-0" in listing
     assert "ERROR" not in listing
+
+
+@pytest.fixture
+def alone():
+    """One plain Pluto as it boots."""
+    import adi
+
+    with emulated(PAIR | {"sim.chains.dc_db": -200, "emulator.carrier_leak": True}) as (config, bench):
+        radio = adi.Pluto(config.boards[0].uri)
+        radio.rx_lo = radio.tx_lo = 2_000_000_000
+        radio.tx_cyclic_buffer = True
+        yield radio, bench.boards[0]
+        radio.tx_destroy_buffer()
+        radio.rx_destroy_buffer()
+
+
+def test_a_board_hears_its_own_tone_at_the_level_that_its_gain_control_sets(alone):
+    radio, _ = alone
+    radio.tx_hardwaregain_chan0, rssi = -20, radio._ctrl.find_channel("voltage0").attrs["rssi"]
+    radio.tx(2**14 * np.exp(2j * np.pi * 100 * np.arange(1024) / 1024))
+    heard, before = spectrum_db(radio), (float(rssi.value.split()[0]), radio.rx_hardwaregain_chan0)
+    assert np.argmax(heard) == 100
+    assert -12 < heard[100] - 20 * np.log10(1024 * 2048) < -10
+    radio.tx_hardwaregain_chan0 = -30
+    after = (float(rssi.value.split()[0]), radio.rx_hardwaregain_chan0)
+    assert np.subtract(after, before) == pytest.approx([10, 10], abs=1)
+
+
+def test_the_digital_loopback_returns_the_very_samples(alone):
+    radio, _ = alone
+    sent = np.random.default_rng(0).integers(-2048, 2048, (1024, 2)) @ [1, 1j]
+    radio.loopback = 1
+    radio.tx(16 * sent)
+    heard = radio.rx()
+    assert np.array_equal(heard, np.roll(sent, -np.flatnonzero(sent == heard[0])[0]))
+
+
+def test_the_fpgas_filters_divide_the_rate_by_eight_and_the_port_is_locked(alone):
+    radio, _ = alone
+    radio.sample_rate, radio.rx_dec8_filter_en = RATE, True
+    radio.tx(2**14 * np.exp(2j * np.pi * 10 * np.arange(1024) / 1024))
+    assert (radio.rx_dec8_filter_en, radio.tx_int8_filter_en, np.argmax(spectrum_db(radio))) == (True, False, 80)
+    radio.tx_int8_filter_en = True
+    assert np.argmax(spectrum_db(radio)) == 10
+    with pytest.raises(OSError, match="Invalid argument"):
+        radio._ctrl.find_channel("voltage0").attrs["rf_port_select"].value = "B_BALANCED"
+
+
+@pytest.mark.parametrize(("gain", "leak_db"), [(0, -50), (-40, -32)])
+def test_the_carrier_leaks_as_the_data_sheet_says_and_the_usual_filter_costs_6_db_more(alone, gain, leak_db):
+    radio, board = alone
+    radio.tx_hardwaregain_chan0, levels = gain, []
+    for _ in range(2):
+        levels.append(20 * np.log10(abs(board.emissions()[0].leak / board.emissions()[0].gain).item()))
+        radio.sample_rate = RATE
+    assert levels == pytest.approx([leak_db, leak_db + 6], abs=0.1)
+
+
+def test_every_change_of_rate_or_bandwidth_sends_a_calibration_tone_unless_that_is_turned_off(alone):
+    radio, board = alone
+    tones = board.chips[0].calibration_tones
+    for mode, bandwidth, expected in (("manual", 3_000_000, 3), ("manual_tx_quad", 4_000_000, 0)):
+        radio._ctrl.attrs["calib_mode"].value = mode
+        tones.clear()
+        radio.sample_rate, radio.tx_rf_bandwidth = RATE, bandwidth  # The rate, the filter and the bandwidth.
+        assert len(tones) == expected
+
+
+def test_a_pluto_with_two_chains_has_the_range_of_an_ad9361(lab):
+    lab[0].tx_lo, lab[0].rx_rf_bandwidth = 5_800_000_000, 30_000_000
+    assert (lab[0].tx_lo, lab[0].rx_rf_bandwidth) == (5_800_000_000, 30_000_000)
+
+
+@pytest.mark.parametrize("lab", [{"sim.phase_noise": 200}], indirect=True)
+def test_a_terminals_phase_walks_as_its_line_width_says(lab):
+    near, far, *_ = lab
+    near.dds_single_tone(0, 0.5)
+    far.rx_buffer_size = 1 << 17
+    steps = np.diff(np.unwrap(np.angle(far.rx()))[::256])
+    assert np.var(steps) == pytest.approx(2 * np.pi * 200 * 256 / RATE, rel=0.2)
