@@ -23,8 +23,14 @@ _AUTOMATIC_LEVEL_DB = -11
 _RETUNES = ("sampling_frequency", "xo_correction", "voltage_filter_fir_en")
 _REFILTERS = ("sampling_frequency", "rf_bandwidth", "voltage_filter_fir_en")
 """These end in `ad9361_update_rf_bandwidth`, which calibrates the transmitter."""
-_FILTER_CORNERS = (1.4, 1.6)
+FILTER_CORNERS = (1.4, 1.6)
 """Of the receive and the transmit filter, both Butterworth of the third order, over half of `rf_bandwidth`."""
+
+
+def image_and_leak(amplitudes: np.ndarray, trimmed: bool = True) -> tuple[float, np.ndarray]:
+    """The image's amplitude, and the (chains,) amplitudes of the leak at those of the transmit gains."""
+    image, leak = _TRIMMED_DB if trimmed else _UNTRIMMED_DB
+    return 10 ** (image / 20), np.hypot(10 ** (leak / 20) * amplitudes, 10 ** (_LEAK_FLOOR_DB / 20))
 
 
 class Chip(Device):
@@ -110,9 +116,8 @@ class Chip(Device):
     def image_and_leak(self) -> tuple[float, np.ndarray]:
         """The transmit image's amplitude against the signal's, and the (chains,) complex leak as in `Emission`."""
         trimmed = abs(self.tuned(transmit=True) - self._trimmed_for) <= _RECALIBRATE_AFTER
-        image, leak = _TRIMMED_DB if trimmed else _UNTRIMMED_DB
-        level = np.hypot(10 ** (leak / 20) * self._amplitudes(transmit=True), 10 ** (_LEAK_FLOOR_DB / 20))
-        return 10 ** (image / 20), level * 1j ** np.arange(self.chains) * self._mixer(transmit=True)
+        image, level = image_and_leak(self._amplitudes(transmit=True), trimmed)
+        return image, level * 1j ** np.arange(self.chains) * self._mixer(transmit=True)
 
     def levelled(self, samples: np.ndarray) -> np.ndarray:
         """(chains, samples) that were heard at the present gains -> the same once the automatic ones have settled."""
@@ -129,7 +134,7 @@ class Chip(Device):
     def filter_corner(self, transmit: bool) -> float:
         """Where the analogue filter is 3 dB down, in Hz from the carrier."""
         bandwidth = float(self.holders["OUTPUT voltage0" if transmit else "INPUT voltage0"]["rf_bandwidth"])
-        return _FILTER_CORNERS[transmit] * bandwidth / 2
+        return FILTER_CORNERS[transmit] * bandwidth / 2
 
     def _controls(self, transmit: bool) -> list[dict[str, str]]:
         return [self.holders[f"{'OUTPUT' if transmit else 'INPUT'} voltage{chain}"] for chain in range(self.chains)]

@@ -43,7 +43,8 @@ class EmulatorSettings(Section):
     faults: tuple[str, ...] = ()
     """Each is "KIND:BOARD": no-reference, no-trigger, swapped-ports, dead-chain, 1r1t, wrong-serial, clipping,
     old-firmware, old-engine, no-trigger-pin, clone, late-trigger, restless-strobe, or one-context, as over USB.
-    A USRP has no-pps, second-slip, usb2 and late-host."""
+    A USRP has no-reference, swapped-ports, dead-chain, wrong-serial, clipping, no-pps, second-slip, usb2 and
+    late-host."""
 
     def faults_of(self, board: str) -> set[str]:
         """The kinds of fault that one board has."""
