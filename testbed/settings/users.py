@@ -5,6 +5,7 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from drivers.schema import OwnPart, Section
+from dsp.streams.rows import StreamMap
 from testbed.frame.slots import Direction
 from testbed.settings.lists import Indices
 
@@ -14,6 +15,8 @@ class UserSettings(Section):
 
     count: int = Field(10, ge=1, le=256)
     """K."""
+    antennas: int = Field(1, ge=1, le=4)
+    """Of each user. They share one oscillator, and the user receives with all of them together."""
     uplink: Indices | None = None
     """The users that send uplink data; all when left out."""
     downlink: Indices | None = None
@@ -34,7 +37,14 @@ class UserSettings(Section):
                 raise ValueError(f"{key} names user {users[-1]}; users count from 0 to {self.count - 1}")
         if not self.active:
             raise ValueError("uplink and downlink are both empty; name a user in one of them")
+        if self.antennas > 1:
+            raise ValueError("the link cannot yet serve users with several antennas; leave antennas at 1")
         return self
+
+    @property
+    def rows(self) -> StreamMap:
+        """Whose each port and each stream is."""
+        return StreamMap(self.count, self.antennas)
 
     def wanting(self, direction: Direction) -> tuple[int, ...]:
         """The users with data in one direction."""
@@ -51,6 +61,8 @@ class UserSettings(Section):
         """How many frames it takes to serve every active user once."""
         return -(-len(self.active) // (self.at_once or self.count))
 
-    def streams(self, direction: Direction) -> int:
+    def together(self, direction: Direction) -> int:
         """The most that are served together in one direction."""
         return min(len(self.wanting(direction)), self.at_once or self.count)
+
+    streams = together
