@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sim_backend.chains import Chains
+from sim_backend.chains import Chains, antenna_coupling
 from sim_backend.world import World
 
 
@@ -13,10 +13,12 @@ class Truth:
         self._world, self._frequencies = world, frequencies
         self._channel = world.make_channel(world)
         self._transmitters, self._receivers = Chains(world, "transmit"), Chains(world, "receive")
+        self._coupling = antenna_coupling(world)
 
     def downlink(self, frame: int, time: float) -> np.ndarray:
         """(users, F, M) channel from the DACs to the users, at a time in seconds within a frame."""
         air = self._channel.rays(frame, time, 0.0).response(self._frequencies)
+        air = air if self._coupling is None else air @ self._coupling
         return air * self._transmitters.response(self._frequencies, time)
 
     def delay_profile(self, frame: int, time: float) -> tuple[np.ndarray, np.ndarray]:

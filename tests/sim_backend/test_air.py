@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sim_backend.air import Air
-from sim_backend.chains import convert
+from sim_backend.flaws import convert
 from testbed import Rays, load_config
 from testbed.radios.simulation import build_world
 
