@@ -50,6 +50,7 @@ def job_table(jobs: list[dict[str, Any]]) -> Table:
     grid = table("Jobs", ["Job", "Name", "State", "Priority", "Planned", "Completed", "Dropped"])
     for job in jobs:
         state = f"{job['state']}: {job['reason']}" if job["reason"] else job["state"]
+        state += f" (goes on as job {job['goes_on_as']})" if job.get("goes_on_as") else ""
         planned = job["frames"] or f"{job['duration']:g} s"
         cells = (job["id"], job["name"], state, job["priority"], planned, job["completed"], job["dropped"])
         grid.add_row(*(printable(str(cell)) for cell in cells))
@@ -166,5 +167,19 @@ def _mover(verb: str, done: str, summary: str) -> click.Command:
 
 
 pause = _mover("pause", "Held", "Hold a job, or every open one, after the frame in flight.")
-resume = _mover("resume", "Resumed", "Let every held job go on, or one that is held or has failed.")
 cancel = _mover("cancel", "Cancelled", "End a job after the frame in flight. Its frames so far are kept.")
+
+
+@click.command()
+@click.argument("job", type=click.IntRange(1), required=False)
+@record_option
+@json_option
+@with_client
+def resume(client: CommandClient, job: int | None, record: Path | None, as_json: bool) -> None:
+    """Let every held job go on, or one that is held or has failed.
+
+    With --record, that job ends, and a new one runs the rest of its frames into the new folder.
+    """
+    _tell(
+        client.resume(job, record), f"Job {job} has ended. The rest of it is queued" if record else "Resumed", as_json
+    )

@@ -1,4 +1,4 @@
-"""`testbed replay` and `testbed export`."""
+"""`testbed replay`, `testbed verify` and `testbed export`."""
 
 from pathlib import Path
 from typing import Any
@@ -7,6 +7,7 @@ import click
 
 from testbed.cli.common import err, json_option, out, print_json, set_option
 from testbed.cli.tables import finish
+from testbed.errors import RunError
 
 _folder_argument = click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
 
@@ -39,6 +40,24 @@ def _print_downlink_basis(summary: dict[str, Any]) -> None:
         users = ", ".join(f"{user}: {sinr:.1f}" for user, sinr in sinrs.items() if sinr is not None)
         total = summary["downlink"]["sum_se"] or 0.0
         out.print(f"Predicted downlink: {total:.1f} bit/s/Hz in all. SINR in dB by user: {users}", soft_wrap=True)
+
+
+@click.command()
+@_folder_argument
+@json_option
+def verify(folder: Path, as_json: bool) -> None:
+    """Read all of a recording against its checksums. The exit status is 1 unless it is whole."""
+    from testbed import recording
+
+    found = recording.verify(folder)
+    counts = "{completed} frames completed and {dropped} dropped".format(**found["frames"])
+    if as_json:
+        print_json(found)
+    elif found["whole"]:
+        out.print(f"{folder} is whole, with {counts}.", soft_wrap=True)
+    if not found["whole"]:
+        told = f"{folder} is not whole. It lists {counts}, and {found['frames']['damaged']} cannot be read."
+        raise RunError("\n".join([told, *found["faults"]]))
 
 
 def _positions(_context: click.Context, _option: click.Parameter, text: str) -> slice:

@@ -59,9 +59,16 @@ class Client:
         """Hold one job, or every open one."""
         return self._ask("pause", job=job)
 
-    def resume(self, job: int | None = None) -> dict[str, Any]:
-        """Let every held job go on, or one that is held or has failed."""
-        return self._ask("resume", job=job)
+    def resume(self, job: int | None = None, record: str | os.PathLike[str] | None = None) -> dict[str, Any]:
+        """Let every held job go on, or one that is held or has failed.
+
+        With `record`, that job ends, and a new one runs the rest of its frames into this new folder.
+        """
+        if record is None:
+            return self._ask("resume", job=job)
+        if job is None:
+            raise InputError("a recording is of one job; give its number")
+        return self._ask("go_on", job=job, record=os.fspath(record))
 
     def cancel(self, job: int) -> dict[str, Any]:
         """End a job."""

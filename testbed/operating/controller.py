@@ -19,6 +19,7 @@ from testbed.errors import InputError, RunError
 from testbed.metrics.results import FrameMetrics
 from testbed.nodes.hub import Hub
 from testbed.operating.events import EventLog, as_unicode
+from testbed.operating.folders import folder_state
 from testbed.operating.ledger import INTERRUPTED, Ledger
 from testbed.operating.settings import config_to_run, own_config, settings_now
 from testbed.operating.store import OPEN, Row, Store, counted
@@ -35,8 +36,6 @@ class _Started:
     view: LiveView
     joins: int
     """The hub's count when the job's settings were last checked."""
-    ledger: Ledger | None = None
-    """None until the job's radios are up."""
 
 
 class _LoggedCalibrator(Calibrator):
@@ -64,6 +63,9 @@ class Controller:
         """Of the job that ran last."""
         self._calibrator = _LoggedCalibrator(config, events)
         self._started: dict[int, _Started] = {}
+        self._ledgers: dict[int, Ledger] = {}
+        """Of the jobs whose radios have been up, or whose recordings are being read back."""
+        self._folders_tried: dict[int, object] = {}
         self._unsettled = {row["id"]: INTERRUPTED for row in store.jobs() if row["scheduled"] > counted(row)}
         """The jobs whose frames in flight are still to be counted, with the reason for those that are lost."""
 
@@ -71,26 +73,39 @@ class Controller:
         """Until `stopping` is set."""
         try:
             while not self.stopping.is_set():
-                self.hub.radios()
-                self.events.save()
-                rows = sorted(self.store.jobs(*OPEN), key=lambda row: -row["job"].priority)
-                self._keep_accounts(rows)
-                if not (self._settle() and self.store.writable()):
-                    self.stopping.wait(_RETRY_SECONDS)
-                elif not any(self._attempt(row["id"]) for row in rows if self._wants_turn(row)):
-                    time.sleep(_IDLE_SECONDS)
+                if rest := self.turn():
+                    self.stopping.wait(rest)
         finally:
             self._keep_accounts([])
+
+    def turn(self) -> float:
+        """Keep the accounts, and run a frame if one is due. Returns the seconds to wait before the next turn."""
+        self.hub.radios()
+        self.events.save()
+        rows = sorted(self.store.jobs(*OPEN), key=lambda row: -row["job"].priority)
+        self._keep_accounts(rows)
+        self._look_for_lost_recordings()
+        if not (self._settle() and self.store.writable()):
+            return _RETRY_SECONDS
+        return 0.0 if any(self._attempt(row["id"]) for row in rows if self._wants_turn(row)) else _IDLE_SECONDS
 
     def _keep_accounts(self, rows: list[Row]) -> None:
         """Count the frames whose batch is due, and let go of the jobs that are no longer open."""
         states = {row["id"]: row["state"] for row in rows}
-        for number, started in list(self._started.items()):
+        for number in self._started.keys() | self._ledgers.keys():
             with self._failing(number):
                 if number not in states:
                     self._release(number)
-                elif started.ledger and (started.ledger.due or states[number] != "running"):
-                    started.ledger.count()
+                elif (ledger := self._ledgers.get(number)) and (ledger.due or states[number] != "running"):
+                    ledger.count()
+
+    def _look_for_lost_recordings(self) -> None:
+        """One that has come back may hold frames that the queue took for dropped."""
+        for row in self.store.out_of_step():
+            number, state = row["id"], folder_state(row["job"].record)
+            if state != self._folders_tried.get(number) and number not in self._ledgers:
+                self._folders_tried[number] = state
+                self._unsettled.setdefault(number, INTERRUPTED)
 
     def _wants_turn(self, row: Row) -> bool:
         """A half-done job is started at once, so that changed settings show before the operator leaves."""
@@ -108,8 +123,7 @@ class Controller:
         if row["state"] not in ("queued", "running"):
             return False
         if _is_over(row):
-            self._finish(number)
-            return True
+            return self._finish(row)
         started = self._started.get(number) or self._start(row)
         if not _is_due(row) or started.experiment.missing_radios():
             return False
@@ -117,10 +131,10 @@ class Controller:
         if started.joins != self.hub.joins:  # A node that starts again reads its files again.
             config_to_run(self.store, row, self.config)
             started.joins = self.hub.joins
-        if started.ledger is None:
-            self._open(row, started)
+        if (ledger := self._ledgers.get(number)) is None:
+            self._begin(row, started.experiment.config)
         elif (frame := self.store.begin_frame(number)) is not None:
-            started.ledger.add(result := started.experiment.run_frame(frame))
+            ledger.add(result := started.experiment.run_frame(frame))
             started.view.add(result)
             self.view = started.view
         return True
@@ -131,22 +145,30 @@ class Controller:
         self._started[row["id"]] = _Started(experiment, LiveView(config, row["job"].frames or 0), self.hub.joins)
         return self._started[row["id"]]
 
-    def _open(self, row: Row, started: _Started) -> None:
-        number, config = row["id"], started.experiment.config
+    def _begin(self, row: Row, config: Config) -> None:
+        number = row["id"]
         self.store.begin_job(number, msgspec.json.encode(settings_now(config)))
-        started.ledger = Ledger(self.store, row, config, self._note_counted)
-        started.ledger.open()
-        frame = self.store.job(number)["scheduled"]
+        self._open_ledger(row, config)
+        frame = row["first_frame"] + self.store.job(number)["scheduled"]
         self.events.add("job", f"job {number} " + (f"goes on from frame {frame}" if frame else "began"), number)
 
-    def _finish(self, number: int) -> None:
-        self._release(number)  # The recording is whole before anyone hears that the job is done.
-        row = self.store.job(number)
-        if row["completed"]:
+    def _open_ledger(self, row: Row, config: Config) -> Ledger:
+        ledger = self._ledgers[row["id"]] = Ledger(self.store, row, config, self._note_counted)
+        ledger.open()
+        return ledger
+
+    def _finish(self, row: Row) -> bool:
+        """A job is done only once its recording has been read back. False until then, so that others get a turn."""
+        number = row["id"]
+        if not (self._ledgers.get(number) or self._open_ledger(row, self._config_to_settle(row))).finish():
+            return False
+        self._release(number)
+        if self.store.job(number)["completed"]:
             self._end(number, "done", None)
         else:
             causes = (f": {metrics.dropped}" for metrics in self.store.frames(number))
             self._end(number, "failed", f"no frame was completed{next(causes, '')}")
+        return True
 
     def _end(self, number: int, state: str, reason: str | None) -> None:
         self.events.end_drops(number)
@@ -157,8 +179,9 @@ class Controller:
             self.events.add("job", f"job {number} {outcome}, with {counts}", number)
 
     def _release(self, number: int) -> None:
-        if (started := self._started.get(number)) and started.ledger:
-            started.ledger.close()
+        if ledger := self._ledgers.get(number):
+            ledger.close()
+            del self._ledgers[number]
         self._started.pop(number, None)
         self.events.end_drops(number)
 
@@ -171,8 +194,7 @@ class Controller:
             named = isinstance(error, InputError | RunError)
             reason = as_unicode(str(error) if named else f"{type(error).__name__}: {error}")
             self.store.make_room()
-            if (started := self._started.pop(number, None)) and started.ledger:
-                started.ledger.abandon()
+            self._started.pop(number, None)
             self._unsettled[number] = reason
             self._settle()
             self._end(number, "failed", reason)
@@ -181,8 +203,9 @@ class Controller:
         """False while the queue cannot take the counts."""
         for number, reason in list(self._unsettled.items()):
             with suppress(RunError):
-                if (row := self.store.job(number))["scheduled"] > counted(row):
-                    Ledger(self.store, row, self._config_to_settle(row), self._note_counted).settle(reason)
+                row, ledger = self.store.job(number), self._ledgers.pop(number, None)
+                if ledger or row["scheduled"] > counted(row) or not row["in_step"]:
+                    (ledger or Ledger(self.store, row, self._config_to_settle(row), self._note_counted)).settle(reason)
                 del self._unsettled[number]
         return not self._unsettled
 

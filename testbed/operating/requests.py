@@ -29,7 +29,7 @@ class Request(msgspec.Struct):
     """One JSON message from an operator. The reply holds `result`, or `refused` or `failed` with a message."""
 
     version: Literal[1]
-    verb: Literal[Reading, "schedule", "rerun", "pause", "resume", "cancel", "down"]
+    verb: Literal[Reading, "schedule", "rerun", "go_on", "pause", "resume", "cancel", "down"]
     job: Annotated[int, msgspec.Meta(ge=0, le=2**62)] | None = None
     jobs: list[dict[str, Any]] = []
     record: str | None = None
@@ -52,7 +52,10 @@ def answer(controller: Controller, request: Request, asker: Asker) -> Any:
         case "schedule":
             return {"jobs": _schedule(controller, [read_job(fields) for fields in request.jobs], asker)}
         case "rerun":
-            return {"jobs": _rerun(controller, store.job(request.job), request.record, asker)}
+            past = store.job(request.job)
+            return {"jobs": _again(controller, past, request.record, asker, f"to run job {past['id']} again")}
+        case "go_on":
+            return {"jobs": _go_on(controller, store.job(request.job), request.record, asker)}
         case "queue":
             return {"jobs": [_described(row) for row in store.jobs()]}
         case "status":
@@ -81,11 +84,34 @@ def answer(controller: Controller, request: Request, asker: Asker) -> Any:
     return {"jobs": _move(controller, request.verb, request.job, asker)}
 
 
-def _rerun(controller: Controller, past: Row, record: str | None, asker: Asker) -> list[int]:
+def _go_on(controller: Controller, past: Row, record: str | None, asker: Asker) -> list[int]:
+    """A job has one recording, so the rest of its frames are a new job."""
+    _check_not_taken_over(past)
+    number, job = past["id"], past["job"]
+    if past["state"] not in ("paused", "failed"):
+        raise InputError(f"cannot resume job {number}: it is {past['state']}")
+    spent = past["last_at"] - past["first_at"] if past["scheduled"] else 0.0
+    key, left = ("frames", job.frames - past["scheduled"]) if job.frames else ("duration", job.duration - spent)
+    if left <= 0:
+        raise InputError(f"job {number} has no frames left to run; use `testbed rerun {number} --record`")
+    rest = {key: left, "start": job.start}
+    return _again(controller, past, record, asker, f"to go on from job {number}", rest, after=number)
+
+
+def _again(
+    controller: Controller,
+    past: Row,
+    record: str | None,
+    asker: Asker,
+    purpose: str,
+    fields: dict[str, Any] | None = None,
+    after: int | None = None,
+) -> list[int]:
+    """Queue a job with a past one's settings, but for some of its `fields`."""
     job, settings = job_again(controller.store, past, controller.config)
-    job = job.model_copy(update={"record": Path(record) if record else None})
-    kept = {"settings": msgspec.json.encode(settings), "release": past["queued_by_release"]}
-    return _schedule(controller, [job], asker, f", to run job {past['id']} again", **kept)
+    job = job.model_copy(update={"record": Path(record) if record else None} | (fields or {}))
+    kept = {"settings": msgspec.json.encode(settings), "release": past["queued_by_release"], "after": after}
+    return _schedule(controller, [job], asker, f", {purpose}", **kept)
 
 
 def _schedule(controller: Controller, jobs: list[Job], asker: Asker, purpose: str = "", **kept: Any) -> list[int]:
@@ -108,6 +134,8 @@ def _schedule(controller: Controller, jobs: list[Job], asker: Asker, purpose: st
 
 def _move(controller: Controller, verb: str, number: int | None, asker: Asker) -> list[int]:
     sources, state, done = _MOVES[verb]
+    if number is not None:
+        _check_not_taken_over(controller.store.job(number))
     # A failed job goes on only when it is named.
     moved = controller.store.move(number, sources if number else tuple(set(sources) - {"failed"}), state)
     if number is not None and not moved:
@@ -117,11 +145,16 @@ def _move(controller: Controller, verb: str, number: int | None, asker: Asker) -
     return moved
 
 
+def _check_not_taken_over(row: Row) -> None:
+    if row["goes_on_as"]:
+        raise InputError(f"job {row['id']} has ended, and job {row['goes_on_as']} goes on in its place; name that one")
+
+
 def _described(row: Row) -> dict[str, Any]:
     """A frame counts as scheduled once it is accounted for, so that the sum always holds."""
     frames = {"scheduled": counted(row), "completed": row["completed"], "dropped": row["dropped"]}
     return (
-        {key: row[key] for key in ("id", "state", "reason", "asked_by")}
+        {key: row[key] for key in ("id", "state", "reason", "asked_by", "first_frame", "goes_on_as")}
         | row["job"].model_dump(mode="json")
         | frames
         | {"in_flight": row["scheduled"] - counted(row)}

@@ -38,6 +38,11 @@ _MIGRATIONS = (
     CREATE TABLE settings (job INTEGER PRIMARY KEY, settings BLOB NOT NULL);
     UPDATE jobs SET state = 'failed', reason = 'no frame was completed' WHERE state = 'done' AND completed = 0;
     """,
+    """
+    ALTER TABLE jobs ADD COLUMN first_frame INTEGER NOT NULL DEFAULT 0;
+    ALTER TABLE jobs ADD COLUMN goes_on_as INTEGER;
+    ALTER TABLE jobs ADD COLUMN in_step INTEGER NOT NULL DEFAULT 1;
+    """,
 )
 VERSION = len(_MIGRATIONS)
 _RESERVE_BYTES = 1 << 19
@@ -87,6 +92,7 @@ class Store:
         uid: int | None = None,
         settings: bytes | None = None,
         release: str | None = None,
+        after: int | None = None,
     ) -> list[int]:
         """Queue all the jobs, and return their numbers.
 
@@ -94,12 +100,15 @@ class Store:
             uid: None for a client on another host.
             settings: that the jobs must run with, if those are fixed already.
             release: whose defaults the jobs keep, if not this one's.
+            after: a held or failed job, which ends here, and whose next frame is the new job's first.
         """
         insert = "INSERT INTO jobs (job, queued_by_release, asked_by, uid) VALUES (?, ?, ?, ?)"
         details = [release or version("asymimo"), asked_by, uid]
         with self._writing() as db:
             numbers = [db.execute(insert, [job.model_dump_json(), *details]).lastrowid or 0 for job in jobs]
             db.executemany("INSERT INTO settings VALUES (?, ?)", [(n, settings) for n in numbers if settings])
+            if after is not None:
+                _take_over(db, after, numbers[0])
         return numbers
 
     def jobs(self, *states: str) -> list[Row]:
@@ -109,8 +118,12 @@ class Store:
             rows = self._rows(where or "1", states if where else ())
         return [row for row in rows if row["state"] in states or not states]
 
+    def out_of_step(self) -> list[Row]:
+        """The jobs whose frames were counted while their recordings could not be read or added to."""
+        return self._rows("NOT in_step", ())
+
     def job(self, number: int | None) -> Row:
-        """One of those."""
+        """One job."""
         for row in self._rows("id = ?", [number]):
             return row
         raise InputError(f"there is no job {number}; see `testbed queue`")
@@ -171,7 +184,7 @@ class Store:
         with self._writing(synced=False) as db:
             if number in self._unsaved or not db.execute(claim, [time.time(), number]).rowcount:
                 return None
-            return db.execute("SELECT scheduled - 1 FROM jobs WHERE id = ?", [number]).fetchone()[0]
+            return db.execute("SELECT first_frame + scheduled - 1 FROM jobs WHERE id = ?", [number]).fetchone()[0]
 
     def note_frame(self, number: int, metrics: FrameMetrics) -> None:
         """Write down a claimed frame's figures, which then outlive the process, but do not count it yet."""
@@ -189,8 +202,29 @@ class Store:
             _put(db, number, frames)
             db.execute(update, [len(frames) - dropped, dropped, len(frames), number])
 
+    def correct_frames(self, number: int, frames: Sequence[FrameMetrics]) -> None:
+        """Put in what really became of some frames that were counted as dropped."""
+        if frames:
+            found = sum(metrics.dropped is None for metrics in frames)
+            update = "UPDATE jobs SET completed = completed + ?, dropped = dropped - ? WHERE id = ?"
+            with self._writing() as db:
+                _put(db, number, frames)
+                db.execute(update, [found, found, number])
+
+    def note_in_step(self, number: int, in_step: bool) -> None:
+        """Write down whether a job's recording is known to list the very frames that the queue does."""
+        with self._writing(synced=False) as db:
+            db.execute("UPDATE jobs SET in_step = ? WHERE id = ? AND in_step != ?", [in_step, number, in_step])
+
+    def last_completed(self, number: int) -> int:
+        """How many frames a job had counted when its last completed one was."""
+        for count in range(counted(self.job(number)), 0, -1):
+            if any(metrics.dropped is None for metrics in self.frames(number, count - 1, count)):
+                return count
+        return 0
+
     def frames(self, number: int, start: int = 0, stop: int | None = None) -> Iterator[FrameMetrics]:
-        """A job's frames in order, a page at a time; those that are counted, unless `stop` is given."""
+        """A job's frames by position from 0, a page at a time; those that are counted, unless `stop` is given."""
         select = "SELECT frame, metrics FROM frames WHERE job = ? AND frame >= ? AND frame < ? ORDER BY frame LIMIT 500"
         stop = counted(self.job(number)) if stop is None else stop
         while rows := self._read(select, [number, start, stop]):
@@ -235,6 +269,14 @@ def counted(row: Row) -> int:
     return row["completed"] + row["dropped"]
 
 
+def _take_over(db: sqlite3.Connection, old: int, new: int) -> None:
+    row = db.execute("SELECT * FROM jobs WHERE id = ?", [old]).fetchone()
+    frame, state = row["first_frame"] + row["scheduled"], "failed" if row["state"] == "failed" else "cancelled"
+    db.execute("UPDATE jobs SET first_frame = ? WHERE id = ?", [frame, new])
+    db.execute("UPDATE jobs SET state = ?, goes_on_as = ? WHERE id = ?", [state, new, old])
+
+
 def _put(db: sqlite3.Connection, number: int, frames: Sequence[FrameMetrics]) -> None:
-    rows = [(number, each.frame, msgspec.json.encode(each, enc_hook=np.generic.item)) for each in frames]
+    (first,) = db.execute("SELECT first_frame FROM jobs WHERE id = ?", [number]).fetchone()
+    rows = [(number, each.frame - first, msgspec.json.encode(each, enc_hook=np.generic.item)) for each in frames]
     db.executemany("INSERT OR REPLACE INTO frames VALUES (?, ?, ?)", rows)

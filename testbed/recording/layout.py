@@ -6,14 +6,14 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import msgspec
 
-from testbed.errors import InputError
+from testbed.errors import InputError, RunError
 from testbed.metrics.results import FrameMetrics
 
-FORMAT, VERSION = "asymimo-recording", 2
+FORMAT, VERSION = "asymimo-recording", 3
 HEADER, INDEX, END, PAYLOAD, FRAMES = "recording.json", "frames.jsonl", "end.json", "payload.bin", "frames"
 _FRAMES_PER_FOLDER = 200
 _DAMAGE = (
@@ -31,6 +31,7 @@ class Header(msgspec.Struct):
     config: dict[str, Any]
     receivers: list[int]
     """The antennas, as another release may draw others from the same config."""
+    payload_sha256: str | None = None
 
 
 class Entry(msgspec.Struct):
@@ -41,12 +42,39 @@ class Entry(msgspec.Struct):
     """The position of the frame with which its calibration is stored."""
     synced: int | None = None
     """How many frames were safe from a power cut when this line was written."""
+    files: dict[str, int | None] = {}
+    """The size of each of the frame's files, by its ending. None for SigMF's metadata, which users may annotate."""
 
 
 class End(msgspec.Struct):
     """Written when the recorder closes; it tells an index that was cut later from a run that was killed."""
 
     frames: int
+
+
+class Fault(Exception):
+    """Something is wrong with a recording's files. The `fault` stands apart from its fix, as a job has another."""
+
+    fix: ClassVar[str]
+
+    def __init__(self, fault: str) -> None:
+        super().__init__(fault)
+        self.fault = fault
+
+    def __str__(self) -> str:
+        return f"{self.fault}. {self.fix}"
+
+
+class Damaged(Fault, InputError):
+    """A file is missing, or is not as it was written."""
+
+    fix = "Copy the whole recording again from its source."
+
+
+class Gone(Fault, RunError):
+    """The files were taken from under a recorder."""
+
+    fix = "Record it again."
 
 
 def frame_file(folder: Path, position: int, ending: str) -> Path:
@@ -56,13 +84,12 @@ def frame_file(folder: Path, position: int, ending: str) -> Path:
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Turn whatever a bad file causes into an `InputError` that names it."""
-    fix = "Copy the whole recording again from its source."
+    """Turn whatever a bad file causes into a `Damaged` that names it."""
     try:
         yield
     except InputError:
         raise
     except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}. {fix}") from error
+        raise Damaged(f"cannot read {path}: {error.strerror}") from error
     except _DAMAGE as error:
-        raise InputError(f"{path} is cut off or damaged ({error!s:.200}). {fix}") from error
+        raise Damaged(f"{path} is cut off or damaged ({error!s:.200})") from error

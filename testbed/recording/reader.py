@@ -30,6 +30,9 @@ from testbed.recording.layout import END, FORMAT, HEADER, INDEX, VERSION, End, E
 class Recording:
     """The frames that a folder held when it was opened, by position from 0.
 
+    Args:
+        synced: how many frames are known from elsewhere to have reached the disk, as a controller's queue knows.
+
     Attributes:
         config: of the run.
         software_version: of the asymimo that recorded it.
@@ -37,23 +40,23 @@ class Recording:
         synced: how many of its frames are known to be safe from a power cut.
     """
 
-    def __init__(self, folder: str | os.PathLike[str]) -> None:
+    def __init__(self, folder: str | os.PathLike[str], *, synced: int = 0) -> None:
         self.folder = Path(folder)
         header = _read_header(self.folder)
-        self.software_version = header.software_version
+        self.software_version, self.payload_sha256 = header.software_version, header.payload_sha256
         with reading(self.folder / HEADER):
             self.config = _read_config(self.folder, header)
             if list(self.config.receive) != header.receivers:
                 self.config = change_config(self.config, {"array.selection": header.receivers})
         with reading(end := self.folder / END):
             self.closed = end.exists()
-            promised = msgspec.json.decode(end.read_bytes(), type=End).frames if self.closed else 0
+            promised = max(synced, msgspec.json.decode(end.read_bytes(), type=End).frames if self.closed else 0)
         with reading(path := self.folder / INDEX), path.open("rb") as index:
             lengths = (len(line) for line in index if line.endswith(b"\n"))
             self._offsets = array("q", itertools.accumulate(lengths, initial=0))
             if len(self) < promised:
                 raise ValueError(f"it lists {len(self)} of {promised} frames")
-        self.synced = len(self) if self.closed else self._last_synced()
+        self.synced = len(self) if self.closed else max(self._last_synced(), synced)
         del self._offsets[self._whole_frames() + 1 :]
 
     def __len__(self) -> int:
@@ -64,12 +67,13 @@ class Recording:
 
     def metrics(self) -> Iterator[FrameMetrics]:
         """Every frame's figures, read without its samples."""
-        with reading(path := self.folder / INDEX), path.open("rb") as index:
-            for line in itertools.islice(index, len(self)):
-                yield self._entry(line).metrics
+        return (entry.metrics for entry in self.entries())
 
-    def result(self, position: int) -> FrameResult:
-        """One frame as the run had it, but for the samples that were sent, which follow from the rest."""
+    def result(self, position: int, samples: bool = True) -> FrameResult:
+        """One frame as the run had it, but for the samples that were sent, which follow from the rest.
+
+        Without `samples` it has no `bursts` either, and is read much sooner.
+        """
         if not -len(self) <= position < len(self):
             raise IndexError(f"{self.folder} holds {len(self)} frames, so none at position {position}")
         position %= len(self)
@@ -79,7 +83,7 @@ class Recording:
         contents = frame_file(self.folder, position, "contents.npz")
         result, directions = read_contents(contents, self.config, entry.metrics)
         bursts: dict[int, tuple[Transmission, Capture]] = {}
-        for direction in directions:
+        for direction in directions if samples else ():
             bursts |= read_captures(frame_file(self.folder, position, f"{direction}.sigmf-meta"), direction)
         result.bursts = [bursts[order] for order in sorted(bursts)]
         if entry.calibration is not None:
@@ -100,7 +104,13 @@ class Recording:
     def arrays(self, *names: str, frames: slice = slice(None)) -> dict[str, NamedArray]:
         """Arrays over the frames at some positions. With no names, all that the run has but the raw samples."""
         positions = range(len(self))[frames]
-        return gather(self.config, map(self.result, positions), len(positions), names)
+        samples = any(name.endswith("_samples") for name in names)
+        return gather(self.config, (self.result(at, samples) for at in positions), len(positions), names)
+
+    def entries(self) -> Iterator[Entry]:
+        """The lines of the index."""
+        with reading(path := self.folder / INDEX), path.open("rb") as index:
+            yield from map(self._entry, itertools.islice(index, len(self)))
 
     def _last_synced(self) -> int:
         """How many frames the last line that can be read knows to be on the disk."""
@@ -150,7 +160,7 @@ def _read_header(folder: Path) -> Header:
     with reading(path):
         if not folder.exists():
             raise InputError(f"there is no recording at {folder}. {fix}")
-        if not path.is_file():
+        if not path.is_file() and not (folder / INDEX).is_file():
             sigmf = folder.suffix.startswith(".sigmf") or any(folder.glob("*.sigmf*"))
             cause = f"it has no {HEADER}" if folder.is_dir() else "it is a file"
             cause += ", and SigMF alone does not say what was sent" if sigmf else ""

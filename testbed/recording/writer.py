@@ -16,7 +16,7 @@ import numpy as np
 
 from testbed.calibration.saved import SavedCalibration
 from testbed.config import Config
-from testbed.config.stored import changed_settings, describe_changes
+from testbed.config.stored import changed_settings, describe_changes, file_digest
 from testbed.errors import InputError, RunError
 from testbed.frame.slots import DIRECTIONS
 from testbed.metrics.results import FrameResult
@@ -33,6 +33,7 @@ from testbed.recording.layout import (
     VERSION,
     End,
     Entry,
+    Gone,
     Header,
     frame_file,
 )
@@ -73,10 +74,16 @@ class Recorder:
 
     Args:
         descriptor: of the folder, if the caller has opened it. All writes then go there, wherever its path leads later.
+        synced: as for `Recording`. Those frames are never taken for torn ones, and cut off.
     """
 
     def __init__(
-        self, folder: str | os.PathLike[str], config: Config, resume: bool = False, descriptor: int | None = None
+        self,
+        folder: str | os.PathLike[str],
+        config: Config,
+        resume: bool = False,
+        descriptor: int | None = None,
+        synced: int = 0,
     ) -> None:
         self.folder, self.frames = Path(folder), FrameNumbers()
         self._root = self.folder.absolute() if descriptor is None else Path(f"/proc/self/fd/{descriptor}")
@@ -88,7 +95,7 @@ class Recorder:
         self._files, self._latest = 0, self._root / HEADER
         """How many files the frames have, and one of the newest."""
         self._unsynced: dict[Path, None] = {}
-        self._synced, self._synced_at = 0, time.monotonic()
+        self._synced, self._synced_at = synced, time.monotonic()
         try:
             self._made_folder = descriptor is not None or not self._root.exists()
             self._root.mkdir(parents=True, exist_ok=True)
@@ -121,7 +128,9 @@ class Recorder:
         stored = self._calibration
         try:
             calibration = self._write_files(result) if result.metrics.dropped is None else None
-            entry = Entry(result.metrics, calibration, self._synced)
+            files = self._files_at(len(self.frames))
+            sizes = {end: None if end.endswith("meta") else path.stat().st_size for end, path in files.items()}
+            entry = Entry(result.metrics, calibration, self._synced, sizes)
             line, written = msgspec.json.encode(entry, enc_hook=np.generic.item) + b"\n", 0
             while written < len(line):
                 written += self._index.write(line[written:])
@@ -135,7 +144,8 @@ class Recorder:
                 f"The {len(self.frames)} frames before it are safe. Free some space, or record elsewhere."
             ) from error
         self._size += len(line)
-        self._files += self._note_unsynced(len(self.frames))
+        self._files += len(files)
+        self._note_unsynced(list(files.values()))
         self.frames.add(number)
 
     def sync(self) -> None:
@@ -143,8 +153,8 @@ class Recorder:
         self._check_present()
         try:
             sync_paths(self._unsynced)
-        except FileNotFoundError:
-            raise self._gone() from None
+        except FileNotFoundError as error:
+            raise self._gone(error.filename) from None
         except OSError as error:
             raise RunError(f"cannot sync {self.folder}: {error.strerror}. Check the disk.") from error
         self._unsynced.clear()
@@ -168,12 +178,13 @@ class Recorder:
                 draft.replace(self._root / END)
                 sync_paths([self._root])
 
+    def release(self) -> None:
+        """Let go of the folder as it is, with no end marked."""
+        self._index.close()
+
     def recording(self) -> Recording:
         """What the folder holds now."""
-        try:
-            return Recording(self._root)
-        except InputError as error:
-            raise InputError(str(error).replace(str(self._root), str(self.folder))) from error
+        return Recording(self._root, synced=self._synced)
 
     def _check_present(self) -> None:
         """Writes to a deleted file succeed, and are lost."""
@@ -181,22 +192,27 @@ class Recorder:
             same = os.path.samestat(self._named_index.stat(), os.fstat(self._index.fileno()))
         except OSError:
             same = False
-        if not (same and self._latest.exists() and (self._root / HEADER).exists()):
+        if not same:
             raise self._gone()
+        for path in (self._latest, self._root / HEADER):
+            if not path.exists():
+                raise self._gone(path)
 
-    def _gone(self) -> RunError:
-        return RunError(f"{self.folder}, or a part of it, was deleted or moved during the recording. Record it again.")
+    def _gone(self, file: str | Path | None = None) -> Gone:
+        what = self.folder / Path(file).relative_to(self._root) if file else f"{self.folder}, or a part of it,"
+        return Gone(f"{what} was deleted or moved during the recording")
 
     def _count_files(self) -> int:
         return sum(1 for _ in (self._root / FRAMES).glob("*/*"))
 
-    def _note_unsynced(self, position: int) -> int:
-        """Returns how many files the frame at that position has."""
-        files = [path for ending in _ENDINGS if (path := frame_file(self._root, position, ending)).exists()]
+    def _files_at(self, position: int) -> dict[str, Path]:
+        """A frame's files, by their endings."""
+        return {ending: path for ending in _ENDINGS if (path := frame_file(self._root, position, ending)).exists()}
+
+    def _note_unsynced(self, files: list[Path]) -> None:
         folders = [files[0].parent, self._root / FRAMES, self._root] if files else []
         self._unsynced |= dict.fromkeys([*files, *folders, self._root / INDEX])
         self._latest = files[0] if files else self._latest
-        return len(files)
 
     def _take_away(self) -> None:
         shutil.rmtree(self._root / FRAMES, ignore_errors=True)
@@ -230,6 +246,7 @@ class Recorder:
         if config.payload.file is not None:
             try:
                 shutil.copyfile(config.payload.file, self._root / PAYLOAD)
+                header.payload_sha256 = file_digest(str(self._root / PAYLOAD))
             except OSError as error:
                 raise InputError(f"cannot copy payload.file into the recording: {error}") from error
         (self._root / HEADER).write_bytes(msgspec.json.format(msgspec.json.encode(header)))
@@ -239,9 +256,7 @@ class Recorder:
         if changes := changed_settings(recording.config, self._config):
             told = describe_changes(changes)
             raise InputError(f"{self.folder} was recorded with another config: {told}. Name a new folder.")
-        for position, metrics in enumerate(recording.metrics()):
-            if metrics.dropped is None and not frame_file(self._root, position, _ENDINGS[0]).exists():
-                raise InputError(f"{self.folder} has lost the files of frame {metrics.frame}. Record it again.")
+        for metrics in recording.metrics():
             self.frames.add(metrics.frame)
         with (self._root / INDEX).open("rb") as index:
             self._size = sum(map(len, itertools.islice(index, len(recording))))
@@ -249,7 +264,7 @@ class Recorder:
         self._drop_unfinished()
         self._files, self._synced = self._count_files(), recording.synced
         for position in range(self._synced, len(recording)):
-            self._note_unsynced(position)
+            self._note_unsynced(list(self._files_at(position).values()))
 
     def _drop_unfinished(self) -> None:
         self._index.truncate(self._size)

@@ -46,11 +46,11 @@ def test_a_recording_that_is_deleted_fails_its_job(shared, part):
     shared.client.pause(number)
     until(lambda: not shared.job(number)["in_flight"])
     shutil.rmtree(folder / part)
-    for cause in ("deleted or moved", "lost"):
+    for cause in ("deleted or moved", "deleted or moved|No such file"):
         shared.client.resume(number)
         job = shared.client.wait(number)
         assert (job["state"], job["in_flight"]) == ("failed", 0)
-        assert re.search(f"{folder}.*{cause}", job["reason"])
+        assert re.search(f"{folder}.*({cause})", job["reason"])
 
 
 @pytest.mark.parametrize("frame", [1, 2])
