@@ -13,10 +13,10 @@ from testbed.cli.common import config_argument, err, json_option, out, print_jso
 from testbed.cli.jobs import job_table, printable, with_client
 from testbed.cli.tables import shown, table
 from testbed.config import load_config
-from testbed.config.control import ControlSettings
 from testbed.errors import InputError, RunError
 from testbed.operating.client import CommandClient
 from testbed.operating.events import EventLog
+from testbed.settings.control import ControlSettings
 
 
 @click.command()

@@ -9,12 +9,12 @@ from typing import Any
 import msgspec
 import zmq
 
-from testbed.config.control import ControlSettings
 from testbed.config.model import Config
 from testbed.errors import InputError, RunError
 from testbed.nodes.access import connect
 from testbed.operating.jobs import Job, read_job, without_numpy
 from testbed.operating.store import OPEN
+from testbed.settings.control import ControlSettings
 
 
 class Client:

@@ -65,6 +65,8 @@ class Controller:
         self._started: dict[int, _Started] = {}
         self._ledgers: dict[int, Ledger] = {}
         """Of the jobs whose radios have been up, or whose recordings are being read back."""
+        self._on_air: int | None = None
+        """The job that had the last frame, unless it has been held since."""
         self._folders_tried: dict[int, object] = {}
         self._unsettled = {row["id"]: INTERRUPTED for row in store.jobs() if row["scheduled"] > counted(row)}
         """The jobs whose frames in flight are still to be counted, with the reason for those that are lost."""
@@ -92,6 +94,8 @@ class Controller:
     def _keep_accounts(self, rows: list[Row]) -> None:
         """Count the frames whose batch is due, and let go of the jobs that are no longer open."""
         states = {row["id"]: row["state"] for row in rows}
+        if states.get(self._on_air) != "running":
+            self._on_air = None
         for number in self._started.keys() | self._ledgers.keys():
             with self._failing(number):
                 if number not in states:
@@ -134,7 +138,9 @@ class Controller:
         if (ledger := self._ledgers.get(number)) is None:
             self._begin(row, started.experiment.config)
         elif (frame := self.store.begin_frame(number)) is not None:
-            ledger.add(result := started.experiment.run_frame(frame))
+            result = started.experiment.run_frame(frame)
+            result.metrics.after_pause, self._on_air = self._on_air != number, number
+            ledger.add(result)
             started.view.add(result)
             self.view = started.view
         return True

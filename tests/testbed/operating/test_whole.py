@@ -112,6 +112,18 @@ def test_the_rest_of_a_job_goes_on_in_a_new_folder(desk, state):
         desk.ask("resume", 1)
 
 
+def test_a_frame_after_a_wait_says_so_and_the_wait_is_not_charged_to_the_link(desk):
+    desk.schedule(frames=6)
+    desk.turns(3)
+    for verb in ("pause", "resume"):
+        desk.ask(verb)
+        desk.turns(1)
+    desk.turns(1)
+    desk.schedule(frames=1, priority=1)
+    desk.wait()
+    assert [metrics.after_pause for metrics in desk.store.frames(1)] == [True, False, True, False, True, False]
+
+
 class Mischief:
     """What a night can do to a job, one seeded act at a time."""
 
