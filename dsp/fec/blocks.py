@@ -1,5 +1,7 @@
 """What every code does with a batch of blocks: check its shape, and scramble it."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -30,7 +32,10 @@ def scrambling(streams: ArrayLike, batch: tuple[int, ...], count: int) -> np.nda
     if streams.dtype.kind not in "iu":
         raise ValueError(f"streams must be whole numbers, not {streams.dtype}")
     numbers = broadcast("streams", streams, batch).ravel().tolist()
-    packed = np.empty((len(numbers), -(-count // 8)), np.uint8)
-    for row, number in zip(packed, numbers, strict=True):
-        row[:] = known_bytes(f"scrambler {number}", row.size)
-    return np.unpackbits(packed, axis=1, count=count)
+    return np.array([scrambler(number, count) for number in numbers], np.uint8).reshape(len(numbers), count)
+
+
+@lru_cache(maxsize=128)
+def scrambler(stream: int, count: int) -> np.ndarray:
+    """(count,) bits of one stream's sequence, which nobody may change."""
+    return np.unpackbits(known_bytes(f"scrambler {stream}", -(-count // 8)), count=count)

@@ -57,6 +57,13 @@ class LiftedGraph:
         """22 or 10. Row r's parity is in the column r places after them."""
         return self.width - (len(self.row_starts) - 1)
 
+    def code_bits(self, bits: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """Bits (blocks, k) uint8 -> (blocks, n) bits at some (n,) uint16 places of their code words; filler is 0."""
+        rows = max(CORE_ROWS, int(positions.max()) // self.lifting + 1 - self.information_columns)
+        selected = np.empty((len(bits), len(positions)), np.uint8)
+        _select(self.code_words(bits, rows), positions, selected)
+        return selected
+
     def code_words(self, bits: np.ndarray, rows: int) -> np.ndarray:
         """Bits (blocks, k) uint8 -> (blocks, bits of the columns that the first `rows` checks reach); filler is 0."""
         words = np.zeros((len(bits), (self.information_columns + rows) * self.lifting), np.uint8)
@@ -78,6 +85,14 @@ def lifted_graph(base_graph: int, lifting: int) -> LiftedGraph:
 def _table(base_graph: int) -> np.ndarray:
     lines = files("dsp.fec").joinpath(f"base_graph_{base_graph}.csv").read_text().splitlines()
     return np.loadtxt(lines, np.int64, delimiter=",")
+
+
+@kernel
+def _select(words: np.ndarray, positions: np.ndarray, selected: np.ndarray) -> None:
+    for block in range(len(words)):
+        word, row = words[block], selected[block]
+        for index in range(len(positions)):
+            row[index] = word[positions[index]]
 
 
 @step

@@ -149,9 +149,18 @@ def _quantise(llr: np.ndarray, positions: np.ndarray, combined: np.ndarray, word
 
 @kernel
 def decode_blocks(
-    schedule: Schedule, llr: np.ndarray, positions: np.ndarray, filler_end: int, iterations: int, bits: np.ndarray
+    schedule: Schedule,
+    llr: np.ndarray,
+    positions: np.ndarray,
+    filler_end: int,
+    iterations: int,
+    together: int,
+    bits: np.ndarray,
 ) -> np.ndarray:
-    """Soft bits (blocks, n) at `positions` (n,) -> `bits` (blocks, k). Returns whether each met all its checks."""
+    """Soft bits (blocks, n) at `positions` (n,) -> `bits` (blocks, k). Returns whether each met all its checks.
+
+    Each `together` blocks are of use only if all do, so the rest of them are skipped once one has failed.
+    """
     lifting, padded, k = schedule.lifting, schedule.padded, bits.shape[1]
     length = (schedule.columns[-1] + 1) * lifting
     combined, word = np.empty(length, np.float32), np.zeros(length + LANES, np.int16)
@@ -160,6 +169,8 @@ def decode_blocks(
     tiled = np.empty(3 * padded + LANES, np.int16)
     converged = np.zeros(len(llr), np.bool_)
     for block in range(len(llr)):
+        if block % together and not converged[block - 1]:
+            continue
         _quantise(llr[block], positions, combined, word)
         word[k:filler_end] = _FILLER
         for column in schedule.columns:

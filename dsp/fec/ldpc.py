@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from dsp.checks import whole_number
 from dsp.fec.blocks import soft_bits
-from dsp.fec.graph import CORE_ROWS, MAX_BITS, PUNCTURED_COLUMNS, choose_base_graph, choose_lifting, lifted_graph
+from dsp.fec.graph import MAX_BITS, PUNCTURED_COLUMNS, choose_base_graph, choose_lifting, lifted_graph
 from dsp.fec.layered import Schedule, decode_blocks, plan
 
 MAX_RATE = 0.95
@@ -59,11 +59,9 @@ class NrLdpc:
         bits, positions = np.asarray(bits), self._rate_matching(rv)
         if bits.shape[-1:] != (self.k,):
             raise ValueError(f"bits must have the shape (..., {self.k}); got {bits.shape}")
-        if bits.dtype.kind not in "biuf" or ((bits != 0) & (bits != 1)).any():
+        if bits.dtype.kind not in "biuf" or not _binary(bits):
             raise ValueError("bits must be 0 or 1; unpack bytes with numpy.unpackbits")
-        rows = max(CORE_ROWS, int(positions.max()) // self.lifting_size + 1 - self._graph.information_columns)
-        words = self._graph.code_words(bits.reshape(-1, self.k), rows)
-        return words.take(positions, axis=1).reshape(*bits.shape[:-1], self.n)
+        return self._graph.code_bits(bits.reshape(-1, self.k), positions).reshape(*bits.shape[:-1], self.n)
 
     def decode(self, llr: ArrayLike, rv: int | Sequence[int] = 0, iterations: int = ITERATIONS) -> np.ndarray:
         """Soft bits (..., n), each log(P(0) / P(1)) -> bits (..., k) uint8.
@@ -81,16 +79,21 @@ class NrLdpc:
         versions = np.ravel(rv).tolist()
         if not versions or np.ndim(rv) > 1:
             raise ValueError(f"rv must be a redundancy version from 0 to 3, or a list of them; got {rv!r}")
-        positions = np.concatenate([self._rate_matching(version) for version in versions])
         llr, blocks = soft_bits(llr, (*np.shape(rv), self.n))
         with np.errstate(over="ignore"):  # The decoder clips what is too large for single precision.
-            soft = np.require(llr.reshape(-1, len(positions)), np.float32, ["C", "W"])
+            soft = np.require(llr.reshape(-1, len(versions) * self.n), np.float32, ["C", "W"])
+        bits, converged = self._decode_rows(soft, versions, iterations, 1)
+        return bits.reshape(*blocks, self.k), converged.reshape(blocks)
 
+    def _decode_rows(
+        self, soft: np.ndarray, versions: Sequence[int], iterations: int, together: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The same for checked (blocks, tries * n) float32. Of each `together` blocks, none follows one that fails."""
+        positions = np.concatenate([self._rate_matching(version) for version in versions])
         if (key := frozenset(versions)) not in self._schedules:
             self._schedules[key] = plan(self._graph, positions)
-        bits = np.empty((len(soft), self.k), np.uint8)
-        converged = decode_blocks(self._schedules[key], soft, positions, self._filler_end, iterations, bits)
-        return bits.reshape(*blocks, self.k), converged.reshape(blocks)
+        bits = np.zeros((len(soft), self.k), np.uint8)
+        return bits, decode_blocks(self._schedules[key], soft, positions, self._filler_end, iterations, together, bits)
 
     def _rate_matching(self, rv: int) -> np.ndarray:
         """(n,) the place in the code word of each bit that is sent."""
@@ -101,3 +104,7 @@ class NrLdpc:
             selected = np.resize(buffer[(buffer < self.k) | (buffer >= self._filler_end)], self.n)
             self._positions[rv] = selected.reshape(self.bits_per_symbol, -1).T.ravel().astype(np.uint16)
         return self._positions[rv]
+
+
+def _binary(bits: np.ndarray) -> bool:
+    return bool(bits.max(initial=0) <= 1 if bits.dtype.kind in "bu" else ((bits == 0) | (bits == 1)).all())

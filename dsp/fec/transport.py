@@ -1,15 +1,17 @@
 """A 5G transport block: its CRC, its code blocks with theirs, and their share of a slot's coded bits."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import anycrc
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dsp.checks import whole_number
-from dsp.fec.blocks import payload_rows, scrambling, soft_bits
+from dsp.compiled import kernel
+from dsp.fec.blocks import payload_rows, scrambler, scrambling, soft_bits
 from dsp.fec.graph import MAX_BITS, choose_base_graph
-from dsp.fec.ldpc import MAX_RATE, NrLdpc
+from dsp.fec.ldpc import ITERATIONS, MAX_RATE, NrLdpc
 
 
 class _Crc:
@@ -95,7 +97,9 @@ class TransportCode:
         for code, members in self._groups:
             coded.append(code.encode(bits[:, first : first + members], rv).reshape(len(rows), members * code.n))
             first += members
-        return (np.hstack(coded) ^ scrambling(streams, batch, self.coded_bits)).reshape(*batch, self.coded_bits)
+        scrambled = scrambling(streams, batch, self.coded_bits)
+        scrambled ^= coded[0] if len(coded) == 1 else np.hstack(coded)
+        return scrambled.reshape(*batch, self.coded_bits)
 
     def decode(
         self, llr: ArrayLike, streams: ArrayLike = 0, rv: int | Sequence[int] = 0
@@ -105,20 +109,55 @@ class TransportCode:
         To combine several transmissions, give a list as `rv` and `llr` as (..., len(rv), coded_bits).
         """
         llr, batch = soft_bits(llr, (*np.shape(rv), self.coded_bits))
-        versions, blocks = np.ravel(rv).tolist(), len(llr)
-        signs = 1 - 2 * scrambling(streams, batch, self.coded_bits).view(np.int8)
-        soft = llr.reshape(blocks, len(versions), self.coded_bits) * signs[:, None].astype(np.float32)
+        if not (versions := np.ravel(rv).tolist()):
+            raise ValueError(f"rv must be a redundancy version from 0 to 3, or a list of them; got {rv!r}")
+        with np.errstate(over="ignore"):  # The decoder clips what is too large for single precision.
+            tries = np.require(llr.reshape(-1, len(versions), self.coded_bits), np.float32, ["C", "W"])
+        payload, intact = self._decode_rows(list(tries), scrambling(streams, batch, self.coded_bits), versions, False)
+        return payload.reshape(*batch, self.payload_bytes), intact.reshape(batch)
 
+    def _decode_rows(
+        self, tries: Sequence[Sequence[np.ndarray]], scrambled: Any, versions: Sequence[int], hasty: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The same for each block's checked (coded_bits,) float32 tries and scrambling bits.
+
+        A `hasty` decoder leaves a block at its first bad code block, and so returns no guess at a lost payload.
+        """
+        blocks = len(tries)
         decoded, intact, start = [], np.ones(blocks, bool), 0
         for code, members in self._groups:
-            own = soft[..., start : start + members * code.n].reshape(blocks, len(versions), members, code.n)
-            bits, converged = code.decode_and_check(own.swapaxes(1, 2), versions)
-            decoded.append(np.packbits(bits, axis=-1))
-            intact &= converged.all(axis=1)  # Alone, a 16-bit CRC would pass one bad block in 65,536.
+            soft = np.empty((blocks, members, len(versions), code.n), np.float32)
+            for own, llrs, flips in zip(soft, tries, scrambled, strict=True):
+                for attempt, llr in enumerate(llrs):
+                    _descramble(llr[start:], flips[start:], attempt, own)
+            rows = soft.reshape(-1, len(versions) * code.n)
+            bits, converged = code._decode_rows(rows, versions, ITERATIONS, members if hasty else 1)
+            decoded.append(np.packbits(bits, axis=-1).reshape(blocks, members, self._k // 8))
+            # Alone, a 16-bit CRC would pass one bad block in 65,536.
+            intact &= converged.reshape(blocks, members).all(axis=1)
             start += members * code.n
         segments = np.concatenate(decoded, axis=1).reshape(-1, self._k // 8)
         if self.code_blocks > 1:
             segments, passed = _CRC24B.strip(segments)
             intact &= passed.reshape(blocks, self.code_blocks).all(axis=1)
         payload, passed = self._crc.strip(segments.reshape(blocks, self.payload_bytes + self._crc.size))
-        return payload.reshape(*batch, self.payload_bytes), (intact & passed).reshape(batch)
+        return payload, intact & passed
+
+
+def decode_tries(
+    code: TransportCode, tries: Sequence[Sequence[np.ndarray]], streams: Sequence[int], versions: Sequence[int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """`code.decode` for a link, which has no use for a bad payload: each block is a list of (coded_bits,) float32."""
+    if any(llr.shape != (code.coded_bits,) for llrs in tries for llr in llrs):
+        raise ValueError(f"each try must have {code.coded_bits} soft bits")
+    return code._decode_rows(tries, [scrambler(stream, code.coded_bits) for stream in streams], versions, True)
+
+
+@kernel
+def _descramble(llr: np.ndarray, flips: np.ndarray, attempt: int, soft: np.ndarray) -> None:
+    """Deal one try's soft bits out to (code blocks, tries, n), and turn the sign of those that were scrambled."""
+    n = soft.shape[2]
+    for member in range(len(soft)):
+        values, flipped, row = llr[member * n :], flips[member * n :], soft[member, attempt]
+        for index in range(n):
+            row[index] = -values[index] if flipped[index] else values[index]

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from dsp.compiled import kernel
 from dsp.delay import bulk_delay, delay_ramp, smooth_band
-from dsp.modem.qam import nearest_symbols
 
 _MAX_TURN = 0.125
 """Cycles per symbol: more than a synchronised oscillator leaves."""
@@ -21,7 +21,8 @@ def equalise(grid: np.ndarray, pilots: np.ndarray, subcarriers: np.ndarray) -> t
     gain, gain_var = smooth_band((first + second)[:, None] / 2, subcarriers, noise_var / 2, subcarriers)
     unwanted = (noise_var + gain_var)[:, None] + 1e-30
     power = np.maximum(np.abs(gain[:, 0]) ** 2, 1e-6 * unwanted)
-    return (grid[:, 2:] * gain.conj() / power[:, None]).astype(np.complex64), np.maximum(unwanted / power, 1e-9)
+    inverse = (gain.conj() / power[:, None]).astype(np.complex64)
+    return np.multiply(grid[:, 2:], inverse, dtype=np.complex64), np.maximum(unwanted / power, 1e-9)
 
 
 def smooth_phase(turns: np.ndarray, phase_var: np.ndarray) -> np.ndarray:
@@ -46,12 +47,47 @@ def track_phase(
     safe, all the other subcarriers then refine the phase.
     """
     weight = 1 / np.maximum(error_var, 1e-9)
-    turns = (symbols[..., tones] * reference.conj() * weight[:, None, tones]).sum(axis=-1)
-    symbols = symbols * smooth_phase(turns, 0.5 / weight[:, tones].sum(axis=-1)).conj()[..., None].astype(np.complex64)
-
-    decided = nearest_symbols(symbols, bits_per_symbol)
-    decided[..., tones] = reference
+    turns = (symbols.take(tones, axis=-1) * reference.conj() * weight[:, None, tones]).sum(axis=-1)
+    phasors = smooth_phase(turns, 0.5 / weight[:, tones].sum(axis=-1)).conj().astype(np.complex64)
     half_spacing_squared = 1.5 / (2**bits_per_symbol - 1)
-    safe = np.median(error_var, axis=-1, keepdims=True) < half_spacing_squared / 2
-    rest = np.angle((symbols * decided.conj() * weight[:, None]).sum(axis=-1)) * safe
-    return symbols * np.exp(-1j * rest)[..., None].astype(np.complex64)
+    safe = np.median(error_var, axis=-1) < half_spacing_squared / 2
+    symbols, reference = (np.require(each, np.complex64, ["C", "W"]) for each in (symbols, reference))
+    grid = np.float32(half_spacing_squared**0.5), np.float32(2 ** (bits_per_symbol // 2) - 1)
+    return _turn(symbols, phasors, np.ascontiguousarray(weight, np.float32), safe, tones, reference, *grid)
+
+
+@kernel
+def _turn(
+    symbols: np.ndarray,
+    phasors: np.ndarray,
+    weight: np.ndarray,
+    safe: np.ndarray,
+    tones: np.ndarray,
+    reference: np.ndarray,
+    unit: float,
+    outermost: float,
+) -> np.ndarray:
+    """Turn each symbol by its phasor and, if its user is `safe`, on to the nearest odd multiples of `unit`."""
+    turned, decided = np.empty_like(symbols), np.empty(symbols.shape[2], np.complex64)
+    levels, one, two = decided.view(np.float32), np.float32(1), np.float32(2)
+    for user in range(len(symbols)):
+        for row in range(symbols.shape[1]):
+            line, given, phasor = turned[user, row], symbols[user, row], phasors[user, row]
+            for index in range(len(line)):
+                line[index] = given[index] * phasor
+            if not safe[user]:
+                continue
+            parts = line.view(np.float32)
+            for index in range(len(parts)):
+                level = two * np.floor(parts[index] / (two * unit)) + one
+                levels[index] = unit * min(max(level, -outermost), outermost)
+            for index in range(len(tones)):
+                decided[tones[index]] = reference[user, row, index]
+            rest = np.complex64(0)
+            for index in range(len(line)):
+                rest += weight[user, index] * decided[index] * np.conj(line[index])
+            if abs(rest) > 0:
+                rest *= one / abs(rest)
+                for index in range(len(line)):
+                    line[index] *= rest
+    return turned

@@ -38,10 +38,10 @@ def map_bits(bits: ArrayLike, bits_per_symbol: int) -> np.ndarray:
         raise ValueError(f"the last axis of bits must be a multiple of {bits_per_symbol}; got shape {bits.shape}")
     if bits.dtype.kind not in "biu" or bits.min(initial=0) < 0 or bits.max(initial=0) > 1:
         raise ValueError("bits must be the integers 0 and 1; unpack bytes with numpy.unpackbits")
-    groups = bits.astype(np.uint8, copy=False).reshape(
-        *bits.shape[:-1], bits.shape[-1] // bits_per_symbol, bits_per_symbol
-    )
-    return points[groups @ (1 << np.arange(bits_per_symbol, dtype=np.uint8))]
+    symbols = np.empty(bits.size // bits_per_symbol, np.complex64)
+    pairs = np.require(bits, np.uint8, ["C", "W"]).reshape(-1).view("<u2")
+    _fill_symbols(pairs, bits_per_symbol // 2, points, symbols)
+    return symbols.reshape(*bits.shape[:-1], bits.shape[-1] // bits_per_symbol)
 
 
 def soft_demap(symbols: ArrayLike, error_var: ArrayLike, bits_per_symbol: int) -> np.ndarray:
@@ -73,16 +73,6 @@ def soft_demap(symbols: ArrayLike, error_var: ArrayLike, bits_per_symbol: int) -
     return llr.reshape(*symbols.shape[:-1], symbols.shape[-1] * bits_per_symbol)
 
 
-def nearest_symbols(symbols: ArrayLike, bits_per_symbol: int) -> np.ndarray:
-    """The constellation point nearest to each symbol, complex64, in the same shape."""
-    unit = _unit(bits_per_symbol)
-    symbols = complex64_array("symbols", symbols, "...")
-    parts = np.ascontiguousarray(symbols).view(np.float32)
-    outermost = 2 ** (bits_per_symbol // 2) - 1
-    levels = np.clip(2 * np.floor(parts / (2 * unit)) + 1, -outermost, outermost)
-    return (levels * unit).view(np.complex64).reshape(symbols.shape)
-
-
 @cache
 def _unit(bits_per_symbol: int) -> np.float32:
     """The amplitude whose odd multiples are the I and Q levels."""
@@ -100,6 +90,39 @@ def _constellation(bits_per_symbol: int) -> np.ndarray:
     for depth, pair in enumerate(reversed(np.hsplit(signs, bits_per_symbol // 2))):
         levels[:] = pair * (2**depth - levels)
     return (levels * unit).view(np.complex64).ravel()
+
+
+@kernel
+def _fill_symbols(pairs: np.ndarray, depth: int, points: np.ndarray, symbols: np.ndarray) -> None:
+    """Each of `pairs` is two bytes that hold a bit each, and `depth` of them label a symbol."""
+    for index in range(len(symbols)):
+        label = np.uint64(0)
+        for level in range(depth):
+            pair = np.uint64(pairs[np.uint64(index * depth + level)])
+            label |= ((pair | pair >> np.uint64(7)) & np.uint64(3)) << np.uint64(2 * level)
+        symbols[index] = points[label]
+
+
+@kernel
+def compare_block(symbols: np.ndarray, llr: np.ndarray, sent: np.ndarray, bits: np.ndarray) -> tuple[int, float, float]:
+    """Received (n,) symbols and their soft bits against those sent: the bit errors, the error's power and the SINR.
+
+    The SINR is the power that follows `sent`, over all the rest.
+    """
+    errors = 0
+    for index in range(len(bits)):
+        errors += (llr[index] < 0) != (bits[index] != 0)
+    power = error_power = real = imaginary = 0.0
+    for index in range(len(sent)):
+        x, y = np.float64(sent[index].real), np.float64(sent[index].imag)
+        dx, dy = symbols[index].real - x, symbols[index].imag - y
+        power += x * x + y * y
+        error_power += dx * dx + dy * dy
+        real += x * dx + y * dy
+        imaginary += x * dy - y * dx
+    signal = ((power + real) ** 2 + imaginary**2) / power
+    rest = max(error_power - (real**2 + imaginary**2) / power, 0.0)
+    return errors, error_power / len(sent), signal / (rest + 1e-15 * signal + 1e-12 * error_power + 1e-300)
 
 
 @kernel

@@ -21,8 +21,12 @@ _SINR_RANGE_DB = (-30.0, 60.0)
 _NOISIEST_DB = -5.0
 
 
+def _clipped(value: float, least: float, most: float) -> float:
+    return min(max(value, least), most)
+
+
 def _decibels(sinr: float) -> float:
-    return float(np.clip(10 * math.log10(sinr + 1e-30), *_SINR_RANGE_DB))
+    return _clipped(10 * math.log10(sinr + 1e-30), *_SINR_RANGE_DB)
 
 
 def _noisiness(sinr_db: float) -> float:
@@ -87,7 +91,7 @@ class LinkAdaptation:
             expected_db = min(expected_db, max(predicted_db, state.reported_db))
         quantile_db = spread_db * _noisiness(expected_db) * ndtri(self._target)
         usable_db = expected_db + quantile_db - self._margin_db - state.margin_db
-        return int(np.argmin(np.abs(self._thresholds_db - usable_db)))
+        return int(np.abs(self._thresholds_db - usable_db).argmin())
 
     def update(self, outcomes: Sequence[Outcome]) -> None:
         """Learn from one frame. A user whose report was lost has no outcome."""
@@ -110,8 +114,8 @@ class LinkAdaptation:
 
     def _regression(self) -> tuple[float, float]:
         """The slope, and the standard deviation of the error in dB."""
-        (predicted_var, covariance), (_, reported_var) = self._covariance
-        slope = float(np.clip(covariance / predicted_var, 0, 1))
+        (predicted_var, covariance), (_, reported_var) = self._covariance.tolist()
+        slope = _clipped(covariance / predicted_var, 0, 1)
         return slope, max(reported_var - 2 * slope * covariance + slope**2 * predicted_var, 0) ** 0.5
 
     def _follow(self, user: _User, outcome: Outcome) -> tuple[float, float] | None:
@@ -126,7 +130,7 @@ class LinkAdaptation:
         if not user.frames or surprise * user.surprise > 0:  # One surprise is an accident, and two are a change.
             user.frames, user.predicted_db, user.reported_db, user.surprise = 1, predicted_db, reported_db, 0
             return None
-        deviation = moved_db, slope * moved_db + float(np.clip(error_db, -limit_db, limit_db))
+        deviation = moved_db, slope * moved_db + _clipped(error_db, -limit_db, limit_db)
         user.frames, user.surprise = user.frames + 1, surprise
         user.predicted_db += deviation[0] / min(user.frames, _USER_MEMORY)
         user.reported_db += deviation[1] / min(user.frames, _USER_MEMORY)

@@ -126,12 +126,13 @@ class Receiver:
         codec, soft = self._codec, dict[int, SoftBlock]()
         for bits, batch in alike(grants, lambda at: grants[at].mcs.bits_per_symbol).items():
             users = [grants[at].user for at in batch]
-            soft.update(zip(batch, codec.demodulate(users, bits, equalised[batch], error_var[batch]), strict=True))
+            rows = batch if len(batch) < len(grants) else slice(None)
+            soft.update(zip(batch, codec.demodulate(users, bits, equalised[rows], error_var[rows]), strict=True))
         tries = [self._combined(grant, soft[at].llr) for at, grant in enumerate(grants)]
         payloads: dict[int, np.ndarray | None] = {}
         for (mcs, versions), batch in alike(grants, lambda at: (grants[at].mcs, tries[at].versions)).items():
             if versions:
-                users, llrs = [grants[at].user for at in batch], np.array([tries[at].llrs for at in batch])
+                users, llrs = [grants[at].user for at in batch], [tries[at].llrs for at in batch]
                 payloads.update(zip(batch, codec.decode_each(users, mcs, llrs, versions), strict=True))
         blocks = [
             ReceivedBlock(grant, soft[at], payload, tries[at] if payload is None else Tries(grant, (), ()))

@@ -35,6 +35,7 @@ class Granting:
 
     def __init__(self, codec: DataCodec, users: UserSettings, end: End) -> None:
         self.codec, self.schemes = codec, schemes(codec, end.packets)
+        self.rows = {mcs: row for row, mcs in enumerate(self.schemes)}
         self.serving, self.processes = Serving(users, codec.direction), end.processes[codec.direction]
         self.repeats = {user: Repeats() for user in users.wanting(codec.direction)}
         self.patience = _PATIENCE * users.turns
@@ -93,7 +94,7 @@ class FrameGrants:
                     granting.repeats[user].retry(grant, refused=answer is not None)
             if own and granting.adaptation:
                 answered = [grant for grant in tries if grant.attempt == 1 and grant.process in answers]
-                first_tries = [(granting.schemes.index(grant.mcs), answers[grant.process]) for grant in answered]
+                first_tries = [(granting.rows[grant.mcs], answers[grant.process]) for grant in answered]
                 sinr = sum(report.sinr for report in own) / len(own)
                 outcomes.append(Outcome(user, self._predicted_sinr[user], sinr, first_tries))
         if granting.adaptation:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dsp.metrics import measured_sinr
+from dsp.modem.qam import compare_block
 from testbed.frame.slots import DIRECTIONS, Direction
 from testbed.mac.blocks import Contents, ReceivedBlock, RecordedBlocks, SentBlock
 from testbed.mac.messages import Grant
@@ -27,16 +28,17 @@ def score_blocks(
 def _score(sent: SentBlock, received: ReceivedBlock | None, max_tries: int, predicted: float | None) -> Block:
     """A user that was not synchronised is scored on silence, so that an outage never flatters a figure."""
     symbols = received.soft.symbols if received else np.zeros_like(sent.symbols)
-    bits = received.soft.llr < 0 if received else 0
+    llr = received.soft.llr if received else np.zeros(len(sent.bits), np.float32)
+    bit_errors, error_power, sinr = compare_block(symbols, llr, sent.symbols, sent.bits)
     payload, intact = (received.payload, received.intact) if received else (None, False)
     delivered = 0 if payload is None else len(payload) - sent.contents.padding
     metrics = BlockMetrics(
         user=sent.grant.user,
         bits=len(sent.bits),
-        bit_errors=int(np.count_nonzero(bits != sent.bits)),
+        bit_errors=bit_errors,
         delivered_bits=8 * delivered,
-        error_power=float(np.mean(np.abs(symbols - sent.symbols) ** 2)),
-        sinr=float(measured_sinr(symbols, sent.symbols)),
+        error_power=error_power,
+        sinr=sinr,
         grant=sent.grant,
         duplicate=intact and not delivered,
         will_repeat=not intact and sent.grant.attempt < max_tries,

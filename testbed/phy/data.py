@@ -8,13 +8,13 @@ from functools import lru_cache
 import numpy as np
 
 from dsp.fec.block_code import BlockCode
-from dsp.fec.transport import TransportCode
+from dsp.fec.transport import TransportCode, decode_tries
 from dsp.metrics import effective_sinr
 from dsp.mimo.detection import detect
 from dsp.modem.equalisation import equalise, track_phase
 from dsp.modem.qam import BITS_PER_SYMBOL, map_bits, soft_demap
 from dsp.modem.sequences import known_symbols
-from dsp.modem.tones import rescale_by_tones
+from dsp.modem.tones import extract_data, fit_tones, insert_data
 from testbed.errors import InputError
 from testbed.frame.layout import Layout
 from testbed.frame.slots import DATA_SLOTS, DOWNLINK_PILOTS, Direction, Part
@@ -114,7 +114,7 @@ class DataCodec:
 
     def pilots(self, users: Sequence[int]) -> np.ndarray:
         """(users, 2, F) that their downlinks begin with."""
-        return self._references(users)[:, :DOWNLINK_PILOTS]
+        return np.array([self._reference(user)[:DOWNLINK_PILOTS] for user in users])
 
     def encode(self, users: int | Sequence[int], mcs: Mcs, payload: np.ndarray, version: int) -> np.ndarray:
         """([users,] bytes) uint8 -> ([users,] coded bits) in a redundancy version."""
@@ -123,7 +123,10 @@ class DataCodec:
 
     def modulate(self, users: Sequence[int], mcs: Mcs, bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(users, coded bits) -> (users, data symbols), and (users, symbols, F) grids of those and tracking tones."""
-        symbols, grids = map_bits(bits, mcs.bits_per_symbol), self._references(users)[:, DOWNLINK_PILOTS:].copy()
+        symbols, grids = (
+            map_bits(bits, mcs.bits_per_symbol),
+            np.array([self._reference(user)[DOWNLINK_PILOTS:] for user in users]),
+        )
         grids[..., self.layout.data] = symbols.reshape(*grids.shape[:2], -1)
         return symbols, grids
 
@@ -133,9 +136,8 @@ class DataCodec:
 
     def place(self, grid: np.ndarray, slot: DataSlot, user: int, symbols: np.ndarray) -> None:
         """Write a block's (data symbols,) into its user's (symbols, F) grid, with the tones and any pilots."""
-        known, own = self._references([user])[0], grid[slot.symbols]
-        own[:] = known[DOWNLINK_PILOTS:]
-        own[:, self.layout.data] = symbols.reshape(len(own), -1)
+        known = self._reference(user)
+        insert_data(symbols, self.layout.data, known[DOWNLINK_PILOTS:], grid[slot.symbols])
         if self.direction == "downlink":
             grid[slot.pilots] = known[:DOWNLINK_PILOTS]
 
@@ -168,11 +170,13 @@ class DataCodec:
     ) -> list[SoftBlock]:
         """From (users, symbols, F) equalised symbols of one modulation, whose error has the (users, F) variance."""
         tones, data = self.layout.tones, self.layout.data
-        reference = self._references(users)[:, DOWNLINK_PILOTS:, tones]
+        reference = np.array([self._reference(user)[DOWNLINK_PILOTS:].take(tones, axis=1) for user in users])
         symbols = track_phase(equalised, error_var, tones, reference, bits_per_symbol)
+        gain = np.ones(len(users), np.float32)
         if self.settings.ldpc:  # Unlike Viterbi's, this decoder needs the true scale, and so does link adaptation.
-            symbols, error_var = rescale_by_tones(symbols, error_var, tones, reference)
-        symbols, error_var = symbols[..., data], np.maximum(error_var[:, data], 1e-15).astype(np.float32)
+            gain, error_var = fit_tones(symbols, error_var, tones, reference)
+        symbols = extract_data(np.ascontiguousarray(symbols), data, gain)
+        error_var = np.maximum(error_var[:, data], 1e-15).astype(np.float32)
         llr = soft_demap(symbols, error_var[:, None], bits_per_symbol)
         sinr = effective_sinr(1 / error_var) if self.settings.ldpc else 1 / error_var.mean(axis=1)
         return [SoftBlock(symbols[row].ravel(), llr[row].ravel(), float(sinr[row])) for row in range(len(users))]
@@ -185,26 +189,26 @@ class DataCodec:
         return payload if intact else None
 
     def decode_each(
-        self, users: Sequence[int], mcs: Mcs, llr: np.ndarray, versions: Sequence[int] = (0,)
+        self, users: Sequence[int], mcs: Mcs, tries: Sequence[Sequence[np.ndarray]], versions: Sequence[int] = (0,)
     ) -> list[np.ndarray | None]:
-        """(blocks, tries, coded bits) soft bits -> each block's (bytes,) uint8, or None if its CRC fails."""
+        """Each block's tries, of (coded bits,) soft bits -> its (bytes,) uint8, or None if its CRC fails."""
         code = self._code(mcs)
         if isinstance(code, BlockCode):
-            decoded = code.decode(llr.reshape(len(llr), -1), users)
+            decoded = code.decode(np.reshape(tries, (len(tries), -1)), users)
         else:
-            decoded = code.decode(llr, users, versions)
+            decoded = decode_tries(code, tries, users, versions)
         return [payload if intact else None for payload, intact in zip(*decoded, strict=True)]
 
-    def _references(self, users: Sequence[int]) -> np.ndarray:
-        """(users, 2 + symbols, F) that both ends know: the downlink's pilots, then the tracking tones."""
-        return _references(tuple(users), DOWNLINK_PILOTS + self.layout.data_symbols, len(self.layout.subcarriers))
+    def _reference(self, user: int) -> np.ndarray:
+        """(2 + symbols, F) that both ends know: the downlink's pilots, then the tracking tones."""
+        return _reference(user, DOWNLINK_PILOTS + self.layout.data_symbols, len(self.layout.subcarriers))
 
     def _code(self, mcs: Mcs) -> BlockCode | TransportCode:
         if mcs not in self._codes:
             size = self.layout.data_symbols * len(self.layout.data) * mcs.bits_per_symbol
             try:
                 if self.settings.ldpc:
-                    self._codes[mcs] = TransportCode(size, mcs.code_rate, mcs.bits_per_symbol)
+                    self._codes[mcs] = _transport_code(size, mcs.code_rate, mcs.bits_per_symbol)
                 else:
                     self._codes[mcs] = BlockCode(size, str(self.settings.code_rate))
             except ValueError as error:
@@ -213,8 +217,10 @@ class DataCodec:
         return self._codes[mcs]
 
 
-@lru_cache(maxsize=4)
-def _references(users: tuple[int, ...], symbols: int, subcarriers: int) -> np.ndarray:
-    references = np.array([known_symbols(f"stream {user}", (symbols, subcarriers)) for user in users])
-    references.flags.writeable = False
-    return references
+_transport_code = lru_cache(maxsize=160)(TransportCode)
+"""Both ends, and all the methods of a list, share a code and the tables that it builds on first use."""
+
+
+@lru_cache(maxsize=256)
+def _reference(user: int, symbols: int, subcarriers: int) -> np.ndarray:
+    return known_symbols(f"stream {user}", (symbols, subcarriers))

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import norm
 
 from dsp.modem.ofdm import Ofdm
-from dsp.modem.qam import BITS_PER_SYMBOL, map_bits, nearest_symbols, soft_demap
+from dsp.modem.qam import BITS_PER_SYMBOL, map_bits, soft_demap
 
 
 def noise(rng, shape, variance):
@@ -32,7 +32,6 @@ def test_decisions_match_a_search_of_all_points(width):
     distance = abs(symbols[..., None] - points) ** 2
     gaps = np.stack([distance[..., bit == 1].min(-1) - distance[..., bit == 0].min(-1) for bit in labels.T], -1)
     np.testing.assert_allclose(soft_demap(symbols, error_var, width), gaps.reshape(3, -1) / error_var, atol=1e-4)
-    np.testing.assert_allclose(nearest_symbols(symbols, width), points[distance.argmin(-1)], atol=1e-6)
     assert np.isfinite(soft_demap(symbols, 0, width)).all()
 
 

@@ -1,9 +1,14 @@
 import numpy as np
 import pytest
 
-from dsp.modem.tones import rescale_by_tones
+from dsp.modem.tones import extract_data, fit_tones
 
 TONES = np.array([6, 19, 32, 45])
+
+
+def rescale_by_tones(symbols, error_var, tones, known):
+    gain, error_var = fit_tones(symbols, error_var, tones, known)
+    return extract_data(symbols.astype(np.complex64), np.arange(52), gain), error_var
 
 
 def received(gain, noise_var, users=200):
