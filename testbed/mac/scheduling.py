@@ -16,7 +16,7 @@ class Scheduling:
 
     def __init__(self, settings: UserSettings, direction: Direction) -> None:
         self._name = settings.scheduler
-        self._candidates, self._streams = settings.wanting(direction), settings.streams(direction)
+        self._candidates, self._streams = settings.wanting(direction), settings.together(direction)
         make = plugins.find("scheduler", self._name)
         with plugins.blamed_on("scheduler", self._name):
             self._scheduler = make(streams=self._streams) if "streams" in inspect.signature(make).parameters else make()

@@ -15,7 +15,7 @@ class Serving:
     """One direction's scheduler."""
 
     def __init__(self, settings: UserSettings, direction: Direction) -> None:
-        self._name, self._streams = settings.scheduler, settings.streams(direction)
+        self._name, self._streams = settings.scheduler, settings.together(direction)
         make = plugins.find("scheduler", self._name)
         with plugins.blamed_on("scheduler", self._name):
             self._scheduler = make(streams=self._streams) if "streams" in inspect.signature(make).parameters else make()
