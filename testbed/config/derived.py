@@ -25,7 +25,7 @@ def frame_layout(config: Config) -> Layout:
         antennas=config.array.antennas,
         receive=config.receive,
         users=config.users.count,
-        streams=config.users.streams("downlink"),
+        streams=config.users.together("downlink"),
         sample_rate=sample_rate,
         amplitude=config.amplitude,
         free_running=config.free_running,

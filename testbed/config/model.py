@@ -133,7 +133,7 @@ class Config(Section):
 
     def _check_sizes(self) -> None:
         frame, antennas, users = self.frame, self.array.antennas, self.users.count
-        sizes = frame.slot_sizes(antennas, users, self.users.streams("downlink"))
+        sizes = frame.slot_sizes(antennas, users, self.users.together("downlink"))
         letters = frame.schedule + ("C" if self.calibration.method != "none" else "")
         length = sum(SLOTS[letter].symbols(sizes) for letter in letters) * (frame.fft_size + frame.prefix)
         length += (users + 2) * 4 * frame.timing_margin * max(1, frame.schedule.count("B"))
@@ -151,15 +151,15 @@ class Config(Section):
 
     def _check_users(self) -> None:
         receivers, users = self.array.receivers, self.users
-        if users.streams("uplink") > receivers:
+        if users.together("uplink") > receivers:
             raise ValueError(
-                f"K = {users.streams('uplink')} users are more than N = {receivers} receivers can separate. Lower "
+                f"K = {users.together('uplink')} users are more than N = {receivers} receivers can separate. Lower "
                 f"users.count, raise array.receivers, or let them take turns with users.at_once = {receivers}."
             )
         transmitters = receivers if "none" in self.processing.transfer else self.array.antennas
-        if users.streams("downlink") > transmitters:
+        if users.together("downlink") > transmitters:
             raise ValueError(
-                f"{users.streams('downlink')} downlink users are more than the {transmitters} antennas that transmit. "
+                f"{users.together('downlink')} downlink users are more than the {transmitters} antennas that transmit. "
                 "Shorten users.downlink, or set users.at_once."
             )
         if 1 < (listed := len(self.power.users_db)) < users.count:
@@ -194,7 +194,7 @@ class Config(Section):
                         f"D comes before any {needed}, which `{method}` precodes from. Put a {needed} ahead of it."
                     )
                     raise fault(schedule, schedule.index("D"), problem)
-            if "U" in schedule and self.free_running and self.users.streams("uplink") > 1:
+            if "U" in schedule and self.free_running and self.users.together("uplink") > 1:
                 problem = (
                     "free-running users cannot send uplink data together, as their symbols do not line up. "
                     "Drop the U, name one user in users.uplink, or wire them to the shared trigger."

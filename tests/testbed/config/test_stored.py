@@ -18,6 +18,7 @@ WITHOUT_EFFECT = {
     "frame.tight_margins": False,
     "frame.access_period": 1,
     "frame.shared_pilots": False,
+    "users.antennas": 1,
     "uplink.code": None,
     "downlink.code": None,
     "feedback.period": 1,
