@@ -15,6 +15,7 @@ from .recording import NamedArray as NamedArray
 from .recording import Recording as Recording
 from .recording import export as export
 from .recording import replay as replay
+from .recording import verify as verify
 from .runs.own_samples import Radios as Radios
 from .runs.running import run as run
 from .studies.labelled import to_xarray as to_xarray

@@ -43,6 +43,7 @@ COMMANDS = {
         "watch": ("view", "Serve the live view, or play a recording", "watch night1"),
         "report": ("view", "Write one page about recordings", "report night1 --out night1.html"),
         "replay": ("recording", "Process a recording's samples again", "replay night1"),
+        "verify": ("recording", "Check that a recording is whole", "verify night1"),
         "export": ("recording", "Write a recording as .npz, .mat or CSV", "export night1 --out night1.mat"),
     },
     "Study": {
