@@ -21,6 +21,7 @@ autodoc_typehints = "none"
 napoleon_use_ivar = True
 html_theme = "furo"
 html_title = f"{project} {release}"
+html_show_search_summary = False  # A browser would not fetch the excerpts from a folder.
 html_show_copyright = html_copy_source = False
 
 
