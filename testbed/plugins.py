@@ -63,13 +63,15 @@ _CONTRACTS: dict[Kind, _Contract] = {
         "a driver with mute(settings) and open(settings), which returns a drivers.Radio whose captures are finite "
         "and (receivers, burst.capture)",
         ("open", "mute"),
-        dict.fromkeys(("pluto", "fmcomms2", "fmcomms3", "fmcomms5"), "drivers.ad936x:Ad936xDriver"),
+        dict.fromkeys(("pluto", "fmcomms2", "fmcomms3", "fmcomms5"), "drivers.ad936x:Ad936xDriver")
+        | {"usrp": "drivers.usrp:UsrpDriver"},
     ),
 }
 _Parts = dict[tuple[Kind, str], Any]
 _registered: _Parts = {}
 _from_plugins: dict[tuple[str, int], _Parts] = {}
 """What each plugin registered, by its name and the time at which its file was written."""
+_expired: set[tuple[str, int]] = set()
 
 
 def register(kind: str, name: str, thing: Any) -> None:
@@ -117,6 +119,8 @@ def exists(kind: Kind, name: str) -> bool:
 
 def is_built_in(kind: Kind, name: str) -> bool:
     """Whether a part comes with the testbed."""
+    if kind == "transfer":
+        return name.lower() in _transfers().transfer_methods() and not _transfers().registered_transfer(name)
     return name in _CONTRACTS[kind].built_in
 
 
@@ -141,12 +145,18 @@ def local(kind: Kind, name: str, plugins: Iterable[str]) -> Any:
 
 
 def load_plugins(plugins: Iterable[str]) -> None:
-    """Import each module or .py file, which calls `testbed.register` itself. A file runs again only once edited."""
+    """Import each module or .py file, which calls `testbed.register` itself. A file runs once, until it expires."""
     for plugin in plugins:
-        if (edition := _edition(plugin)) not in _from_plugins:
-            _from_plugins[edition] = _run(plugin)
+        if (edition := _edition(plugin)) not in _from_plugins or edition in _expired:
+            _from_plugins[edition] = _from_plugins.get(edition, {}) | _run(plugin)
+            _expired.discard(edition)
         for (kind, name), thing in _from_plugins[edition].items():  # Another plugin may have taken a name since.
             register(kind, name, thing)
+
+
+def expire_plugins() -> None:
+    """Let every plugin file run again when it is next loaded, as an edited one does: its weights may be new."""
+    _expired.update(_from_plugins)
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """`testbed sweep`."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,11 @@ from rich.table import Column, Table
 from testbed.cli.common import config_argument, err, json_option, out, print_json, set_option
 from testbed.cli.tables import progress_bar
 
-_SHOWN = {"nmse_db": "NMSE, dB", "uplink_sum_se": "Uplink, bit/s/Hz", "downlink_sum_se": "Downlink, bit/s/Hz"}
+_RATES = {"nmse_db": "NMSE, dB", "uplink_sum_se": "Uplink, bit/s/Hz", "downlink_sum_se": "Downlink, bit/s/Hz"}
+_ERROR_RATES = {
+    "uplink": {"uplink_ber": "BER", "uplink_block_error_rate": "Block error rate"},
+    "downlink": {"downlink_ber": "BER", "downlink_block_error_rate": "Block error rate"},
+}
 
 
 @click.command()
@@ -26,6 +31,7 @@ _SHOWN = {"nmse_db": "NMSE, dB", "uplink_sum_se": "Uplink, bit/s/Hz", "downlink_
 @click.option(
     "--out", "folder", type=click.Path(path_type=Path), required=True, metavar="DIR", help="New, or to resume."
 )
+@click.option("--against", multiple=True, metavar="KEY=VALUE", help="Give paired differences from this varied value.")
 @set_option
 @click.option(
     "--level", type=click.Choice(["channel", "link"]), default="channel", show_default=True, help="What runs."
@@ -39,6 +45,7 @@ def sweep(
     source: str,
     varied: tuple[str, ...],
     folder: Path,
+    against: tuple[str, ...],
     overrides: tuple[str, ...],
     level: str,
     trials: int,
@@ -50,43 +57,69 @@ def sweep(
     """Run a grid of config keys, and save means with 95% confidence intervals as CSV and a plot.
 
     The channel level adds noise to the true channel; the link level sends every sample through the simulated radios.
-    Repeat a command to resume it, or to add --trials.
+    Repeat a command to resume it, or to add --trials. A point that misses a threshold of [require] makes the exit
+    status 1.
     """
     from testbed.studies.sweep import running
+    from testbed.studies.sweep.figures import DIFFERENCE
 
-    with progress_bar() as bar:
+    bar = progress_bar()
 
-        def show(done: int, total: int) -> None:
-            if not bar.tasks:
-                bar.add_task("Trials", total=total, completed=done)
-                if done:
-                    err.print(f"Resuming: {done} of {total} trials are done.")
-            bar.update(bar.task_ids[0], completed=done)
+    def show(done: int, total: int) -> None:
+        if not bar.tasks:
+            bar.add_task("Trials", total=total, completed=done)
+            if done:
+                err.print(f"Resuming: {done} of {total} trials are done.")
+        bar.update(bar.task_ids[0], completed=done)
 
-        rows = running.sweep(
-            source,
-            vary=varied,
-            out=folder,
-            overrides=overrides,
-            level=level,
-            trials=trials,
-            frames=frames,
-            workers=workers,
-            cluster=cluster,
-            on_progress=show,
-        )
+    try:
+        with bar:
+            rows = running.sweep(
+                source,
+                vary=varied,
+                out=folder,
+                overrides=overrides,
+                level=level,
+                trials=trials,
+                frames=frames,
+                workers=workers,
+                cluster=cluster,
+                on_progress=show,
+                against=against,
+            )
+    except KeyboardInterrupt:
+        kept = "".join(f" {task.completed:.0f} of {task.total} trials are kept in {folder}." for task in bar.tasks)
+        raise click.ClickException(f"the sweep was interrupted.{kept} Repeat the command to resume it.") from None
     if as_json:
         print_json({"points": rows})
     else:
-        out.print(_table(rows))
+        _print_table(rows, "Means, with 95% intervals", _RATES, "{mean:.1f} +- {half:.1f}".format)
+        for direction, columns in _ERROR_RATES.items():
+            _print_table(rows, f"{direction.capitalize()} errors", columns, _error_rate)
+        columns = {name + DIFFERENCE: title for name, title in _RATES.items()}
+        _print_table(rows, f"Paired differences from {', '.join(against)}", columns, "{mean:+.2f} +- {half:.2f}".format)
         out.print(f"The CSV and the plot are in {folder}.", soft_wrap=True)
+    if failures := [failure for row in rows for failure in row["failures"]]:
+        raise click.ClickException("\n".join(failures))
 
 
-def _table(rows: list[dict[str, Any]]) -> Table:
+def _print_table(rows: list[dict[str, Any]], title: str, columns: dict[str, str], form: Callable[..., str]) -> None:
+    """A row for each point, unless none of them has any of these figures."""
+    from testbed.studies.sweep.report import shown_figure, shown_values
+
+    if not any(name in row["figures"] for row in rows for name in columns):
+        return
     keys = [Column(key, overflow="fold") for key in rows[0]["values"]]
-    table = Table(*keys, *(Column(title, justify="right") for title in _SHOWN.values()), box=box.SIMPLE)
+    headings = (Column(heading, justify="right", overflow="fold") for heading in columns.values())
+    table = Table(*keys, *headings, title=title, title_justify="left", box=box.SIMPLE)
     for row in rows:
-        figures = [row["figures"].get(name) for name in _SHOWN]
-        cells = [f"{each['mean']:.1f} +- {each['high'] - each['mean']:.1f}" if each else "-" for each in figures]
-        table.add_row(*row["values"].values(), *cells)
-    return table
+        figures = [shown_figure(row, name) for name in columns]
+        cells = [form(**each, half=each["high"] - each["mean"]) if each else "-" for each in figures]
+        table.add_row(*shown_values(row).values(), *cells)
+    out.print(table)
+
+
+def _error_rate(mean: float, low: float, high: float, **_: float) -> str:
+    if mean:
+        return f"{mean:.1e} [{low:.1e}, {high:.1e}]"
+    return f"0, under {high:.1e}" if high else "0"

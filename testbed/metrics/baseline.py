@@ -10,18 +10,17 @@ from typing import Any
 
 from testbed.errors import InputError
 from testbed.frame.slots import DIRECTIONS
-from testbed.metrics.intervals import rate_interval
+from testbed.metrics.intervals import ERROR_RATES, rate_interval
 from testbed.metrics.requirements import flat_figures
 
 TOLERANCE = 2.0
 """Per cent."""
-_ERROR_RATES = {"ber": "bits", "block_error_rate": "blocks"}
 _ERROR_RATE_SLOPE = 10
 """An error rate moves about this many times as far as the SINR that causes it."""
 _EXACT_DB = -100.0
 """An NMSE below this is rounding, which differs from host to host."""
 _HIGHER_IS_BETTER = ("sum_se", "sinr_db", "goodput")
-_COMPARED = ("nmse_db", *(f"{way}_{name}" for way in DIRECTIONS for name in (*_HIGHER_IS_BETTER, *_ERROR_RATES)))
+_COMPARED = ("nmse_db", *(f"{way}_{name}" for way in DIRECTIONS for name in (*_HIGHER_IS_BETTER, *ERROR_RATES)))
 
 
 class Baseline:
@@ -73,8 +72,8 @@ class Baseline:
         share, (direction, _, kind) = self._tolerance / 100, name.partition("_")
         if name.endswith("_db"):
             return figures[name] > max(others[name], _EXACT_DB) - 10 * math.log10(1 - share)
-        if kind in _ERROR_RATES:  # A few errors more or fewer are chance.
-            chance = rate_interval([others[name]], others.get(f"{direction}_{_ERROR_RATES[kind]}", 0)).high
+        if kind in ERROR_RATES:  # A few errors more or fewer are chance.
+            chance = rate_interval([others[name]], others.get(f"{direction}_{ERROR_RATES[kind]}", 0)).high
             return figures[name] > max(chance, others[name] * (1 + _ERROR_RATE_SLOPE * share))
         return figures[name] * (1 - share) > others[name]
 
@@ -94,7 +93,7 @@ def describe(change: Mapping[str, Any]) -> str:
 
 def _figures(summary: Mapping[str, Any]) -> dict[str, dict[str, float]]:
     """The measured numbers of each method, and under "" those of the whole run."""
-    counts = [f"{direction}_{tries}" for direction in DIRECTIONS for tries in _ERROR_RATES.values()]
+    counts = [f"{direction}_{tries}" for direction in DIRECTIONS for tries in ERROR_RATES.values()]
     found = {}
     for method, figures in {"": summary, **summary["methods"]}.items():
         flat = flat_figures(figures)

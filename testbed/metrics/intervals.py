@@ -9,6 +9,8 @@ from scipy.special import betaincinv, ndtri, stdtrit
 
 from dsp.metrics import decibels
 
+ERROR_RATES = {"ber": "bits", "block_error_rate": "blocks"}
+"""Those of a direction's figures, each with the figure that counts its tries."""
 _TAIL = 0.025
 Values = Sequence[float] | np.ndarray
 

@@ -2,17 +2,20 @@
 
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from testbed import plugins
 from testbed.config import Config, load_config
 from testbed.config.loading import Overrides
 from testbed.errors import InputError
+from testbed.metrics.baseline import TOLERANCE, Baseline, regressions
 from testbed.metrics.delivery import Delivery
+from testbed.metrics.notebook import Figures
 from testbed.metrics.results import FrameResult
 from testbed.metrics.summary import Summary
 from testbed.nodes import local_fleet
@@ -39,40 +42,76 @@ def run(
     *,
     record: str | os.PathLike[str] | None = None,
     on_frame: Callable[[FrameResult], object] | None = None,
+    baseline: str | os.PathLike[str] | Mapping[str, Any] | None = None,
+    tolerance: float = TOLERANCE,
 ) -> dict[str, Any]:
     """Run frames, and return the figures that `testbed run --json` prints.
 
     Args:
         config: a preset's name, a TOML file or a `Config`.
-        frames: how many; 20 when left out, or as many as it takes to deliver `payload.file`.
+        frames: how many; 20 when left out, or as many as the baseline had or `payload.file` takes.
         overrides: config keys to change, such as `{"sim.snr_db": 10}`.
         record: a new folder in which to record the run.
         on_frame: called with each frame's result, once it is recorded.
+        baseline: an earlier run's figures, or a JSON file of them. Each that is now worse is listed in `failures`.
+        tolerance: by how many per cent a figure may differ from the baseline's.
     """
-    config = load_config(config, overrides)
-    count, summary, delivery = planned_frames(config, frames), Summary(config), Delivery(config)
-    played = check_played_file(config)
-    with ExitStack() as stack:
-        recorder = None
-        if record is not None:
-            from testbed.recording import Recorder  # Slow to import.
+    plugins.expire_plugins()
+    earlier = None if baseline is None else Baseline(baseline, tolerance)
+    running = Run(load_config(config, overrides), frames, earlier)
+    running.go(record, on_frame)
+    return running.figures()
 
-            recorder = stack.enter_context(Recorder(Path(record), config))
-        for result in _results(Experiment(config, stack.enter_context(local_fleet(config))), count):
-            if recorder:
-                recorder.write(result)
-            summary.add(result.metrics)
-            delivery.add(result)
-            if on_frame:
-                on_frame(result)
-            if frames is None and delivery.finished:
-                break
-    metrics = summary.as_dict()
-    metrics["failures"] += delivery.failures()
-    if played:
-        metrics["channel_file"] = played.summary()
-        metrics["warnings"] += [{"text": text, "frames": metrics["frames"]["completed"]} for text in played.warnings]
-    return metrics | {"files": delivery.metrics()}
+
+class Run:
+    """A run whose figures can be had at any time, such as after Ctrl-C.
+
+    Attributes:
+        planned: how many frames it has at most.
+    """
+
+    def __init__(self, config: Config, frames: int | None, baseline: Baseline | None = None) -> None:
+        if baseline and frames is None and config.payload.file is None:
+            frames = baseline.frames
+        self.planned = planned_frames(config, frames)
+        if baseline and frames not in (None, baseline.frames):
+            raise InputError(f"the baseline has {baseline.frames} frames, not {frames}; leave the count of frames out")
+        self._config, self._baseline, self._until_delivered = config, baseline, frames is None
+        self._summary, self._delivery, self._played = Summary(config), Delivery(config), check_played_file(config)
+
+    def go(self, record: str | os.PathLike[str] | None, on_frame: Callable[[FrameResult], object] | None) -> None:
+        """Start the radios, run the frames, and stop everything."""
+        config = self._config
+        with ExitStack() as stack:
+            recorder = None
+            if record is not None:
+                from testbed.recording import Recorder  # Slow to import.
+
+                recorder = stack.enter_context(Recorder(Path(record), config))
+            for result in _results(Experiment(config, stack.enter_context(local_fleet(config))), self.planned):
+                if recorder:
+                    recorder.write(result)
+                self._summary.add(result.metrics)
+                self._delivery.add(result)
+                if on_frame:
+                    on_frame(result)
+                if self._until_delivered and self._delivery.finished:
+                    break
+
+    def figures(self, interrupted: bool = False) -> Figures:
+        """Of the frames so far. A run that was cut short is not compared with the baseline."""
+        figures = Figures(self._summary.as_dict(), files=self._delivery.metrics())
+        figures["failures"] += self._delivery.failures()
+        frames = figures["frames"]
+        if played := self._played:
+            figures["channel_file"] = played.summary()
+            figures["warnings"] += [{"text": text, "frames": frames["completed"]} for text in played.warnings]
+        if interrupted:
+            figures["failures"].append(f"the run was interrupted after {frames['scheduled']} of {self.planned} frames")
+        elif self._baseline:
+            figures["baseline"] = self._baseline.compare(figures)
+            figures["failures"] += regressions(figures["baseline"])
+        return figures
 
 
 def _results(experiment: Experiment, count: int) -> Iterator[FrameResult]:

@@ -59,9 +59,35 @@ def build_grid(
             if level == "channel":
                 _check_channel_level(config, list(axes))
         except InputError as error:
-            raise InputError(f"at {', '.join(settings)}: {error}") from None
+            raise InputError(f"at {describe(values)}: {error}") from None
         points.append(Point(values, config))
     return points
+
+
+def references(points: list[Point], against: Overrides) -> tuple[dict[str, str], list[int]]:
+    """The values that `against` names, and where each point's reference is: the point with those values and its own."""
+    reference = {}
+    for key, value in parse_overrides(against).items():
+        if key not in points[0].values:
+            raise InputError(f"--against names {key}, which is not varied; choose from {', '.join(points[0].values)}")
+        texts = list(dict.fromkeys(point.values[key] for point in points))
+        meant = (text for text in texts if _folded(parse_overrides(f"{key}={text}")[key]) == _folded(value))
+        if (text := next(meant, None)) is None:
+            raise InputError(f"--against {key}={value} is not in the grid; choose from {', '.join(texts)}")
+        reference[key] = text
+    places = {tuple(point.values.values()): at for at, point in enumerate(points)}
+    return reference, [places[tuple((point.values | reference).values())] for point in points if reference]
+
+
+def describe(values: Mapping[str, str]) -> str:
+    """Such as "sim.snr_db=10, processing.transfer=auto"."""
+    return ", ".join(f"{key}={value}" for key, value in values.items())
+
+
+def _folded(value: Any) -> Any:
+    if isinstance(value, str | os.PathLike):
+        return str(value).casefold()
+    return [_folded(item) for item in value] if isinstance(value, Iterable) and not isinstance(value, dict) else value
 
 
 def _axes(varied: Mapping[str, Iterable[Any]] | Iterable[str]) -> dict[str, list[str]]:

@@ -47,6 +47,7 @@ class Journal:
 
     Attributes:
         done: the figures of each (point, trial).
+        witnesses: for each point, the first trial that this release ran, with its figures.
         points: the grid, with the defaults that the sweep began with.
     """
 
@@ -59,6 +60,8 @@ class Journal:
         # A power cut can leave zeros in place of the last lines.
         *lines, _ = content.partition(b"\0")[0].split(b"\n")
         try:
+            if len(lines) == 1 and msgspec.json.decode(lines[0], type=dict).get("version") == _VERSION:
+                lines = []  # A sweep that failed before its first trial must not block the corrected one.
             if lines:
                 self._take_up(lines[0], header, given)
             trials = [msgspec.json.decode(line, type=_Line) for line in lines[1:]]
@@ -67,6 +70,8 @@ class Journal:
         except (msgspec.DecodeError, ValueError, AttributeError) as error:
             raise InputError(f"{file.name} is damaged ({error!s:.200}); give --out a new folder") from None
         self.done = {(line.point, line.trial): line.figures for line in trials}
+        ours = (line for line in reversed(trials) if (line.release or self._began) == self._running)
+        self.witnesses = {line.point: (line.trial, line.figures) for line in ours}
         file.truncate(sum(len(line) + 1 for line in lines))
         if not lines:
             self._write(header)
@@ -87,6 +92,7 @@ class Journal:
     def add(self, point: int, trial: int, figures: dict[str, float]) -> None:
         """Record a finished trial."""
         self.done[point, trial] = figures
+        self.witnesses.setdefault(point, (trial, figures))
         self._write(_Line(point, trial, figures, None if self._running == self._began else self._running))
 
     def _write(self, line: object) -> None:

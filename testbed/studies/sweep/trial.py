@@ -18,16 +18,18 @@ from testbed.link.precoding import Precoder
 from testbed.link.reported_power import ReportedPower
 from testbed.link.transfer import Transferrer
 from testbed.mac.power_control import PowerControl
+from testbed.metrics.intervals import ERROR_RATES
 from testbed.metrics.summary import Summary
 from testbed.metrics.truth import build_truth
 from testbed.phy.stopwatch import Stopwatch
 from testbed.radios.fleet import DirectFleet
 from testbed.radios.simulation import build_world
 from testbed.runs.experiment import Experiment
+from testbed.studies.sweep.figures import TRIES
 
 Metrics = dict[str, float]
 _PILOT_BURST, _DOWNLINK_BURST, _BURSTS = 1, 2, 3
-_HARQ_METRICS = ("goodput", "first_try_block_error_rate", "residual_block_error_rate")
+_HARQ_RATES = dict.fromkeys(("first_try_block_error_rate", "residual_block_error_rate"), "first_tries")
 
 
 def run_trial(config_json: str, level: str, frames: int, trial: int) -> Metrics:
@@ -48,13 +50,14 @@ def _link_level(config: Config, numbers: range) -> Metrics:
     totals = summary.as_dict()
     nmse_db = totals["transfer"]["nmse_db"]
     metrics = {"nmse": None if nmse_db is None else 10 ** (nmse_db / 10)}
-    for name in ("sum_se", "ber", "block_error_rate"):
-        metrics |= {f"{direction}_{name}": totals[direction][name] for direction in ("uplink", "downlink")}
-    for direction in (way for way, code in totals["code"].items() if code == "ldpc"):
-        metrics |= {f"{direction}_{name}": totals[direction][name] for name in _HARQ_METRICS}
-    metrics["downlink_goodput"] = totals["downlink"]["goodput"]
+    for direction, code in totals["code"].items():
+        own = totals[direction]
+        rates = ERROR_RATES | (_HARQ_RATES if code == "ldpc" else {})
+        names = ["sum_se", *rates, *["goodput"] * (code == "ldpc" or direction == "downlink")]
+        metrics |= {f"{direction}_{name}": own[name] for name in names}
+        metrics |= {f"{direction}_{name}{TRIES}": own[tries] for name, tries in rates.items()}
     metrics["feedback_bits"] = totals["feedback"]["bits_per_frame"] or None
-    metrics["drop_rate"] = totals["frames"]["dropped"] / len(numbers)
+    metrics |= {"drop_rate": totals["frames"]["dropped"] / len(numbers), f"drop_rate{TRIES}": len(numbers)}
     return {name: float(value) for name, value in metrics.items() if value is not None}
 
 

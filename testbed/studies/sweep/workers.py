@@ -1,31 +1,42 @@
-"""Runs trials on the local cores or on a Dask cluster, and yields (point, trial, figures) as each ends."""
+"""The local cores or a Dask cluster, as one function that calls another on many tasks."""
 
 import itertools
-from collections.abc import Generator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from typing import Any
 
 from joblib import Parallel, delayed
 
 from testbed.errors import InputError, RunError
-from testbed.plugins import Kind, register
-from testbed.studies.sweep.trial import Metrics, run_trial
 
-Task = tuple[int, int, str, dict[tuple[Kind, str], Any], str, int]
-"""Point, trial, config as JSON, the parts that only the calling process has, level, frames."""
-Outcome = tuple[int, int, Metrics]
+Workers = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[tuple[Any, Any]]]
+"""(function, tasks) -> each task with its result, as it ends."""
 _CONNECT_SECONDS = 10
 _IN_FLIGHT = 4096
 
 
-def on_cores(tasks: list[Task], workers: int | None) -> Generator[Outcome, None, None]:
-    """In `workers` processes, or one for each core."""
-    # The first trial runs here, so that the kernels compile once and not in every process.
-    yield from map(_run, tasks[:1])
-    yield from Parallel(workers or -1, return_as="generator_unordered")(map(delayed(_run), tasks[1:]))
+def open_workers(count: int | None, cluster: str | None) -> AbstractContextManager[Workers]:
+    """Those of the scheduler at the address `cluster`; or else `count` processes, or one for each core."""
+    return _on_cluster(cluster) if cluster else _on_cores(count)
 
 
-def on_cluster(tasks: list[Task], address: str) -> Generator[Outcome, None, None]:
-    """On the workers of the scheduler at `address`, which runs a lost worker's trials again."""
+@contextmanager
+def _on_cores(count: int | None) -> Iterator[Workers]:
+    def run(function: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[tuple[Any, Any]]:
+        # The first task runs here, so that the kernels compile once and not in every process.
+        yield from ((task, function(task)) for task in tasks[:1])
+        if len(tasks) > 1:
+            calls = (delayed(_numbered)(function, at, tasks[at]) for at in range(1, len(tasks)))
+            results = stack.enter_context(closing(Parallel(count or -1, return_as="generator_unordered")(calls)))
+            yield from ((tasks[at], result) for at, result in results)
+
+    with ExitStack() as stack:
+        yield run
+
+
+@contextmanager
+def _on_cluster(address: str) -> Iterator[Workers]:
+    """The scheduler runs a lost worker's tasks again."""
     try:
         import distributed
     except ImportError:
@@ -37,19 +48,21 @@ def on_cluster(tasks: list[Task], address: str) -> Generator[Outcome, None, None
         raise InputError(f"cannot read --cluster {address!r} ({error}); write tcp://HOST:PORT") from None
     except OSError:
         raise RunError(f"no Dask scheduler answers at {address}; start it, or check the address") from None
-    with client:
-        futures = (client.submit(_run, task, pure=False) for task in tasks)
+
+    def run(function: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[tuple[Any, Any]]:
+        futures = (client.submit(_numbered, function, at, task, pure=False) for at, task in enumerate(tasks))
         running = distributed.as_completed(list(itertools.islice(futures, _IN_FLIGHT)), loop=client.loop)
         try:
             for future in running:
-                yield future.result()
+                at, result = future.result()
+                yield tasks[at], result
                 running.update(list(itertools.islice(futures, 1)))
         except (distributed.KilledWorker, distributed.CancelledError) as error:
             raise RunError(f"the cluster lost a trial ({error}); run the same command to resume") from None
 
+    with client:
+        yield run
 
-def _run(task: Task) -> Outcome:
-    point, trial, config_json, parts, level, frames = task
-    for (kind, name), part in parts.items():
-        register(kind, name, part)
-    return point, trial, run_trial(config_json, level, frames, trial)
+
+def _numbered(function: Callable[[Any], Any], at: int, task: Any) -> tuple[int, Any]:
+    return at, function(task)

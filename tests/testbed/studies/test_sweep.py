@@ -14,8 +14,8 @@ from click.testing import CliRunner
 import dsp
 import testbed
 from testbed.cli.main import cli
+from testbed.studies.sweep.figures import intervals
 from testbed.studies.sweep.grid import build_grid
-from testbed.studies.sweep.report import intervals
 from tests.testbed.test_plugins import MRT
 
 SMALL = ["array.antennas=32", "array.receivers=16", "users.count=2", "processing.transfer=mnomp"]
