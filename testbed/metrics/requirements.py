@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from testbed.config.requirements import Requirements
 from testbed.frame.slots import DIRECTIONS
+from testbed.settings.requirements import Requirements
 
 
 def missed(require: Requirements, figures: Mapping[str, Any], who: str) -> list[str]:

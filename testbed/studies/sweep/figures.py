@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from testbed.config.requirements import Requirements
 from testbed.metrics.intervals import Interval, level_interval, mean_interval, paired_difference, rate_interval
 from testbed.metrics.requirements import missed
+from testbed.settings.requirements import Requirements
 
 Row = dict[str, Any]
 """`values` of the varied keys; `figures`: by name, a `mean`, `low`, `high` and the count of `trials`; `failures`."""

@@ -7,12 +7,12 @@ from click.testing import CliRunner
 import dsp
 import testbed
 from testbed.cli.main import cli
-from testbed.config.requirements import Requirements
 from testbed.metrics.baseline import Baseline, regressions
 from testbed.metrics.notebook import Figures
 from testbed.metrics.requirements import run_failures
 from testbed.nodes.local import in_this_process
 from testbed.runs.experiment import Experiment
+from testbed.settings.requirements import Requirements
 from tests.simulated import SMALL, figures
 
 MINE = [*SMALL, "processing.precoder=mine", "processing.transfer=mnomp"]
