@@ -6,6 +6,7 @@ import re
 import runpy
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
@@ -67,6 +68,13 @@ _CONTRACTS: dict[Kind, _Contract] = {
         | {"usrp": "drivers.usrp:UsrpDriver"},
     ),
 }
+_WHOLE_BAND = "a dsp.ChannelEstimate with a finite (users, subcarriers, antennas) channel, or just that array"
+_WIDEBAND = _Contract(f"a function (csi, receive, geometry) that returns {_WHOLE_BAND}", (), {})
+_WITH_MEMORY = _Contract(
+    f"a class made from (receive, geometry), with observe(csi), learn() and an estimate(time) that returns {_WHOLE_BAND}",
+    ("observe", "estimate", "learn"),
+    {},
+)
 _Parts = dict[tuple[Kind, str], Any]
 _registered: _Parts = {}
 _from_plugins: dict[tuple[str, int], _Parts] = {}
@@ -74,7 +82,23 @@ _from_plugins: dict[tuple[str, int], _Parts] = {}
 _expired: set[tuple[str, int]] = set()
 
 
-def register(kind: str, name: str, thing: Any) -> None:
+@dataclass(frozen=True)
+class Wideband:
+    """A transfer that sees the whole band: a function, or a class with a memory. `dsp` keeps it among the others."""
+
+    part: Any
+
+    @property
+    def remembers(self) -> bool:
+        """Whether it is such a class."""
+        return inspect.isclass(self.part) and any(hasattr(self.part, each) for each in _WITH_MEMORY.methods)
+
+    def __call__(self, *_: object) -> None:
+        """How `dsp` would apply a narrowband method."""
+        raise ValueError("it is a wideband transfer, which takes no single subcarriers; use it in a run or a sweep")
+
+
+def register(kind: str, name: str, thing: Any, wideband: bool = False) -> None:
     """Make a part of your own work under `name` wherever a built-in one does. A name may be registered again.
 
     Args:
@@ -82,10 +106,15 @@ def register(kind: str, name: str, thing: Any) -> None:
         name: what a config calls it. Letter case does not count.
         thing: a function for the first three kinds, a class for the next two, and a driver for a radio.
             The manual's page on extending has an example of each.
+        wideband: for a transfer that is a function `(csi, receive, geometry)` of the whole band. One that is a class
+            with `observe`, `estimate` and `learn` always is, and so is a function with the attribute `wideband = True`.
     """
     if kind not in KINDS:
         raise InputError(f"there is no kind of part called {kind!r}; choose from {', '.join(KINDS)}")
-    contract = _CONTRACTS[kind]
+    if wideband and kind != "transfer":
+        raise InputError(f"only a transfer can be registered as wideband; a {kind} always sees the whole band")
+    whole_band = kind == "transfer" and (wideband or Wideband(thing).remembers or getattr(thing, "wideband", 0) is True)
+    contract = _wideband_contract(Wideband(thing)) if whole_band else _CONTRACTS[kind]
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][\w.-]{0,63}", name, re.ASCII):
         raise InputError(f"a part's name is a letter, then up to 63 letters, digits or any of _.-; got {name!r}")
     if _bare(name) in map(_bare, contract.built_in):
@@ -98,7 +127,7 @@ def register(kind: str, name: str, thing: Any) -> None:
         _registered[kind, name.lower()] = thing
         return
     try:
-        _transfers().register_transfer(name, thing)
+        _transfers().register_transfer(name, Wideband(thing) if whole_band else thing)
     except ValueError as error:
         raise InputError(str(error)) from None
 
@@ -135,13 +164,19 @@ def find(kind: Kind, name: str) -> Any:
     raise InputError(f"unknown {kind} {name!r}; name the file that registers it in processing.plugins")
 
 
+def wideband_transfer(name: str) -> Wideband | None:
+    """The wideband transfer of that name, if it is one."""
+    found = _transfers().registered_transfer(name)
+    return found if isinstance(found, Wideband) else None
+
+
 def local(kind: Kind, name: str, plugins: Iterable[str]) -> Any:
     """The part, if a process that loads those plugins would still lack it; otherwise None."""
     key = (kind, name.lower())
     if is_built_in(kind, name) or any(key in _from_plugins.get(_edition(plugin), ()) for plugin in plugins):
         return None
     part, installed = _everything().get(key), _installed(kind).get(name.lower())
-    return None if installed and part is _loaded(kind, installed) else part
+    return None if installed and _loaded(kind, installed) in (part, getattr(part, "part", None)) else part
 
 
 def load_plugins(plugins: Iterable[str]) -> None:
@@ -169,7 +204,13 @@ def blamed_on(kind: Kind, name: str, passing: tuple[type[Exception], ...] = ()) 
     except Exception as error:
         title = "transfer method" if kind == "transfer" else kind
         cause = f"{type(error).__name__}: {error}".rstrip(".")
-        raise RunError(f"the {title} {name!r} failed: {cause}. It must be {_CONTRACTS[kind].expected}.") from error
+        whole_band = wideband_transfer(name) if kind == "transfer" else None
+        contract = _wideband_contract(whole_band) if whole_band else _CONTRACTS[kind]
+        raise RunError(f"the {title} {name!r} failed: {cause}. It must be {contract.expected}.") from error
+
+
+def _wideband_contract(transfer: Wideband) -> _Contract:
+    return _WITH_MEMORY if transfer.remembers else _WIDEBAND
 
 
 def _run(plugin: str) -> _Parts:
