@@ -1,78 +1,151 @@
-"""One stream's two ends, with a real code and with losses of every kind between them."""
+"""The two ends of the MAC, with a real code and with losses of every kind between them."""
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from testbed.config import load_config
-from testbed.config.derived import frame_layout
-from testbed.mac.harq_streams import HarqReceiver, HarqScheduler
-from testbed.mac.payload import Payload
-from testbed.mac.reordering import ReorderBuffer
-from testbed.phy.data import DataCodec, Mcs
+import testbed
+from testbed.frame.slots import DIRECTIONS
+from testbed.mac.harq import Tries, combine
+from testbed.mac.messages import Grant
+from testbed.mac.segments import Packet
+from testbed.phy.data import Mcs
+from tests.testbed.mac.wire import Wire
 
-CONFIG = load_config("throughput", ["frame.data_symbols=4"])
-CODEC = DataCodec(frame_layout(CONFIG), "downlink", CONFIG.downlink)
-PAYLOAD = Payload(None, 0)
-SLOW, FAST = Mcs(2, 0.3), Mcs(6, 0.8)
-
-
-def soft_bits(grant):
-    payload = PAYLOAD.stream("downlink", 0, grant.offset, CODEC.payload_bytes(grant.mcs))
-    return 8 - 16.0 * CODEC.encode(0, grant.mcs, payload, grant.redundancy_version)
+IDLE = {"model": "none"}
+FAST = [f"{way}.{key}" for way in DIRECTIONS for key in ("modulation=64qam", "code_rate=0.8", "code=ldpc")]
+"""It needs 16 dB."""
+DEAD = -20
 
 
-@settings(max_examples=200, deadline=None, derandomize=True)
-@given(st.lists(st.tuples(st.integers(0, 60), st.integers(1, 25)), max_size=20))
-def test_pieces_in_any_order_come_out_in_order_and_count_once(pieces):
-    buffer, stream, have, out = ReorderBuffer(), bytes(range(100)), set(), b""
-    for offset, size in pieces:
-        new, ready = buffer.add(offset, stream[offset : offset + size])
-        assert new == len(set(range(offset, offset + size)) - have)
-        have |= set(range(offset, offset + size))
-        out += ready
-        assert out == stream[: min(set(range(101)) - have)]
+def push(wire, direction, user, *bodies):
+    for body in bodies:
+        assert wire.queues.flow(direction, user)[0].queue.push(Packet(body, np.inf), 1 << 30)
 
 
-@settings(max_examples=25, deadline=None, derandomize=True)
-@given(st.integers(0, 1000), st.integers(1, 4), st.integers(1, 4))
-def test_a_stream_stays_whole_whatever_is_lost_and_however_the_scheme_changes(seed, slots, max_tries):
-    rng, scheduler, receiver, out, counted = np.random.default_rng(seed), HarqScheduler(), HarqReceiver(), b"", 0
-    for frame in range(40):
-        loss, answers = 0.5 * (frame < 20), {}
-        mcs = FAST if frame >= 20 else [SLOW, FAST][rng.integers(2)]
-        grants = [scheduler.grant(0, slot, mcs, CODEC) for slot in range(slots)]
-        assert sorted(grant.process for grant in grants) == list(range(slots))
-        assert max(grant.attempt for grant in grants) <= max_tries
-        for grant in grants:
-            reception = receiver.receive(grant, soft_bits(grant) * (rng.random() >= loss), CODEC)
-            out, counted = out + reception.in_order, counted + reception.new_bytes
-            if rng.random() >= loss:
-                answers[grant.process] = reception.intact
-        scheduler.settle(answers, max_tries, CODEC)
-    assert counted == len(out) == grants[-1].offset + CODEC.payload_bytes(FAST)
-    assert out == PAYLOAD.stream("downlink", 0, 0, len(out)).tobytes()
+def arrived(wire, direction, user):
+    return wire.queues.flow(direction, user)[1].joiner.packets
+
+
+def end(station, users):
+    users.end(station.end())
+
+
+def tries(wire, **conditions):
+    """Those of user 0 in a frame's first downlink slot."""
+    end(*(frame := wire.send(**conditions)))
+    return next(block for block in frame[1].received if (block.grant.user, block.grant.slot) == (0, 0))
+
+
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(st.integers(0, 1000), st.integers(1, 3), st.sampled_from(["1", "4", "convolutional"]), st.booleans())
+def test_packets_arrive_once_and_in_order_or_are_given_up_whatever_is_lost(seed, methods, kind, late):
+    keys = [f"max_tries={kind}"] if kind.isdigit() else ["modulation=16qam", f"code={kind}"]
+    wire = Wire(*(f"{way}.{key}" for way in DIRECTIONS for key in keys), methods=methods, traffic=IDLE)
+    rng, sent, waiting = np.random.default_rng(seed), {way: [] for way in DIRECTIONS}, []
+    for frame in range(45):
+        rough = frame < 25
+        for way in DIRECTIONS if rough else ():
+            sent[way] += (bodies := [rng.bytes(rng.integers(8, 90)) for _ in range(rng.integers(3))])
+            push(wire, way, 1, *bodies)
+        snr_db = rng.choice([DEAD, 12, 25]) if rough else 40
+        waiting.append(wire.send(snr_db, lost_reports=0.3 * rough, predicted_db=18))
+        while len(waiting) > (late and frame < 44):
+            station, users = waiting.pop(0)
+            station.drop() if rough and rng.random() < 0.2 else end(station, users)
+    for way in DIRECTIONS:
+        outbox, inbox = wire.queues.flow(way, 1)
+        lost = {packet.body for offset in inbox.missed for packet in outbox.given_up.get(offset, ())}
+        assert not outbox.queue.backlog
+        assert arrived(wire, way, 1) == [body for body in sent[way] if body not in lost]
+        assert not arrived(wire, way, 0)
+        assert len(lost) < len(sent[way])
 
 
 def test_a_refusal_brings_new_redundancy_and_silence_a_repeat():
-    scheduler, grants = HarqScheduler(), []
-    for answers in [{0: False}, {}, {0: False}, {0: False}, {0: False}, {0: True}, {}]:
-        grants.append(scheduler.grant(0, 0, SLOW if grants else FAST, CODEC))
-        scheduler.settle(answers, 5, CODEC)
-    assert [(grant.attempt, grant.redundancy_version, grant.mcs, grant.offset) for grant in grants] == [
-        *((attempt, version, FAST, 0) for attempt, version in enumerate([0, 2, 2, 3, 1], 1)),
-        (1, 0, SLOW, 0),
-        (1, 0, SLOW, CODEC.payload_bytes(SLOW)),
+    wire = Wire(*FAST, "downlink.max_tries=5", "frame.schedule=BPD")
+    grants = [tries(wire, snr_db=DEAD, lost_reports=frame == 1).grant for frame in range(6)]
+    size = 6 * 48 * 6 * 0.8 // 8 - 2  # Symbols, subcarriers, bits and rate, less the CRC.
+    assert [(grant.attempt, grant.redundancy_version, grant.offset) for grant in grants] == [
+        *((attempt, version, 0) for attempt, version in enumerate([0, 2, 2, 3, 1], 1)),
+        (1, 0, size),
     ]
 
 
 def test_tries_that_each_fail_alone_decode_together():
-    rng, scheduler, receiver, intact = np.random.default_rng(0), HarqScheduler(), HarqReceiver(), []
-    for _ in range(2):
-        grant = scheduler.grant(0, 0, FAST, CODEC)
-        llr = soft_bits(grant)
-        llr *= rng.random(llr.shape) < 0.7  # Fewer bits are left than the block has.
-        assert not HarqReceiver().receive(grant, llr, CODEC).intact
-        intact.append(receiver.receive(grant, llr, CODEC).intact)
-        scheduler.settle({0: False}, 4, CODEC)
-    assert intact == [False, True]
+    wire, once = Wire(*FAST), Wire(*FAST, "downlink.max_tries=1")
+    assert [tries(wire, snr_db=13).intact for _ in range(4)] == [False, True, False, True]
+    assert not any(tries(once, snr_db=13).intact for _ in range(4))
+
+
+def test_a_new_block_is_not_combined_with_the_one_that_its_process_gave_up():
+    wire = Wire(*FAST, "downlink.max_tries=1", "frame.schedule=BPD")
+    first, second = tries(wire, snr_db=14), tries(wire, snr_db=18)
+    assert first.grant.process == second.grant.process
+    assert (first.intact, second.intact) == (False, True)
+
+
+@pytest.mark.parametrize("other", [{"offset": 9}, {"mcs": Mcs(4, 0.5)}, {"attempt": 2}])
+def test_soft_bits_combine_only_with_earlier_tries_of_their_own_block(other):
+    block, old, new = {"user": 0, "slot": 0, "mcs": Mcs(2, 0.5)}, np.zeros(4), np.ones(4)
+    again = Grant(**block, attempt=2, redundancy_version=2)
+    assert combine(Tries(Grant(**block), (0,), (old,)), again, new).versions == (0, 2)
+    assert combine(Tries(Grant(**block | other), (0,), (old,)), again, new).versions == (2,)
+
+
+def test_a_dropped_frame_delivers_nothing_and_spends_no_try():
+    wire = Wire(traffic=IDLE)
+    push(wire, "downlink", 0, b"hello")
+    station, users = wire.send()
+    station.drop()
+    assert users.received[0].intact
+    assert not arrived(wire, "downlink", 0)
+    again = tries(wire)
+    assert (again.grant, again.payload is not None) == (users.received[0].grant, True)
+    assert arrived(wire, "downlink", 0) == [b"hello"]
+
+
+def test_a_block_whose_user_stays_away_is_given_up_and_holds_nothing_back():
+    wire = Wire(*FAST, traffic=IDLE)
+    push(wire, "downlink", 0, b"stale")
+    end(*wire.send(DEAD))
+    for _ in range(40):
+        end(*wire.send(connected=[1]))
+    push(wire, "downlink", 0, b"fresh")
+    end(*wire.send())
+    assert arrived(wire, "downlink", 0) == [b"fresh"]
+
+
+def test_only_a_user_with_something_to_send_is_served_and_only_for_the_slots_that_it_needs():
+    wire = Wire("users.at_once=1", traffic=IDLE)
+    push(wire, "downlink", 1, b"ping")
+    push(wire, "uplink", 0, b"pong")
+    station, users = wire.send()
+    assert [station.served(way, [0, 1], None) for way in ("uplink", "downlink")] == [(0,), (1,)]
+    assert [(block.grant.user, block.grant.slot) for block in station.sent] == [(1, 0)]
+    assert (len(station.sent[0].contents.payload) - station.sent[0].contents.padding, station.full) == (2 + 4, False)
+    end(station, users)
+    station, users = wire.send()
+    assert (station.served("downlink", [0, 1], None), station.sent, users.sent) == ((), [], [])
+
+
+def test_a_scheduler_sees_the_downlinks_backlog_and_the_one_that_users_report():
+    seen = []
+
+    class Longest:
+        def schedule(self, frame, candidates, csi, backlog):
+            seen.append(backlog)
+            return sorted(candidates, key=backlog.get, reverse=True)
+
+        def update(self, reports):
+            pass
+
+    testbed.register("scheduler", "longest", Longest)
+    wire = Wire("users.at_once=1", "users.scheduler=longest", traffic=IDLE)
+    for way in DIRECTIONS:
+        push(wire, way, 0, bytes(98))
+        push(wire, way, 1, bytes(998))
+    station, users = wire.send()
+    assert seen == [{0: 104, 1: 1024}, {0: 100, 1: 1000}]  # A report is rounded up to a power of 2 ** 0.1.
+    assert {block.grant.user for block in station.sent + users.sent} == {1}
