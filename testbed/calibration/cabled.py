@@ -11,17 +11,18 @@ import numpy as np
 from dsp.array.calibration import Calibration
 from testbed.calibration.saved import SavedCalibration
 from testbed.errors import InputError
-from testbed.files.analyser import Sweep, is_sweep, read_folder
+from testbed.files.analyser import NOTHING_STATED, Stated, Sweep, is_sweep, read_folder
 from testbed.files.tables import Table
 from testbed.settings.calibration import CalibrationPlan
 
 COLUMNS = ("side", "antenna", "frequency_hz", "gain_db", "phase_deg")
+_TABLE_UNITS = "Units: gain in dB, phase in degrees, and frequencies in Hz."
 _SAME_BAND = 0.05  # Of the carrier
 _COARSE_STEP_HZ = 10e6  # A cable of 10 m turns by half a cycle in this.
 _Chain = tuple[str, int]
 
 
-def read_chains(path: Path, plan: CalibrationPlan) -> tuple[Calibration, str]:
+def read_chains(path: Path, plan: CalibrationPlan, stated: Stated = NOTHING_STATED) -> tuple[Calibration, str]:
     """The responses on the plan's subcarriers, and a note on what was read.
 
     `path` is a folder with an analyser's file for each chain, or one table with a row for each chain and frequency.
@@ -30,7 +31,9 @@ def read_chains(path: Path, plan: CalibrationPlan) -> tuple[Calibration, str]:
     layout = plan.layout
     band = plan.carrier + layout.subcarriers * layout.sample_rate / layout.ofdm.fft_size
     needed = [("tx", antenna) for antenna in range(layout.antennas)] + [("rx", antenna) for antenna in layout.receive]
-    sweeps = read_folder(path) if path.is_dir() else _table(path)
+    sweeps, units = read_folder(path, stated) if path.is_dir() else (_table(path), [_TABLE_UNITS])
+    if stated != NOTHING_STATED and not path.is_dir():
+        raise InputError(f"the columns of {path} name their units, so leave out --parts, --trace and --sweep")
     for side, antenna in needed:
         if (side, antenna) not in sweeps:
             what = "file" if path.is_dir() else "row"
@@ -44,7 +47,7 @@ def read_chains(path: Path, plan: CalibrationPlan) -> tuple[Calibration, str]:
 
     responses = np.stack([_response(sweep, band) for sweep in in_band.values()], axis=1)
     transmit, receive = np.split(responses, [layout.antennas], axis=1)
-    note = f"Read {'S21 of ' if path.is_dir() else ''}{len(needed)} chains from {path}."
+    note = " ".join([f"Read {f'{stated.name} of ' * path.is_dir()}{len(needed)} chains from {path}.", *units])
     if others := [f"{side}{antenna}" for side, antenna in sweeps if (side, antenna) not in in_band]:
         note += f" The array has no use for {', '.join(others[:12])}{' and more' if others[12:] else ''}."
     return Calibration(transmit / np.abs(transmit).mean(), receive / np.abs(receive).mean()), note

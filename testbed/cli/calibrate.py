@@ -1,6 +1,7 @@
 """`testbed calibrate`."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 import numpy as np
@@ -12,6 +13,8 @@ from testbed.cli.common import config_argument, json_option, new_file, out, prin
 from testbed.config import load_config
 from testbed.config.derived import calibration_plan
 from testbed.errors import FrameDropped, InputError, RunError
+from testbed.files.analyser import NOTHING_STATED, Stated
+from testbed.files.traces import FORMS
 from testbed.nodes import local_fleet
 from testbed.radios.alignment import open_transport
 
@@ -21,18 +24,23 @@ from testbed.radios.alignment import open_transport
 @click.option("--out", "file", type=click.Path(path_type=Path), default="calibration.npz", help="A new file.")
 @click.option("--rounds", type=click.IntRange(1, 64), default=1, help="Ask for the probe to be moved between rounds.")
 @click.option("--cabled", type=click.Path(path_type=Path), help="Load an analyser's folder of files, or one table.")
+@click.option("--parts", type=click.Choice(FORMS), help="What the two columns of a CSV trace hold, if it does not say.")
+@click.option("--trace", metavar="S31", help="The S-parameter through each chain, if it is not S21.")
+@click.option("--sweep", type=click.IntRange(1), help="Which one, from 1, of CITI files that hold several.")
 @set_option
 @json_option
 def calibrate(
-    source: str, file: Path, rounds: int, cabled: Path | None, overrides: tuple[str, ...], as_json: bool
+    source: str, file: Path, rounds: int, cabled: Path | None, overrides: tuple[str, ...], as_json: bool, **told: Any
 ) -> None:
     """Measure every transmit and receive chain from a probe, and save the result for calibration.file."""
     config = load_config(source, [*overrides, f"calibration.method={'none' if cabled else 'probe'}"])
     new_file(file)
     if rounds > 1 and config.radio.backend != "boards":
         raise InputError("nobody can move a simulated probe; set calibration.positions in place of --rounds")
+    if (stated := Stated(**told)) != NOTHING_STATED and not cabled:
+        raise InputError("--parts, --trace and --sweep describe an analyser's files; name those with --cabled")
     plan = calibration_plan(config)
-    chains, note = read_chains(cabled, plan) if cabled else (None, None)
+    chains, note = read_chains(cabled, plan, stated) if cabled else (None, None)
     with local_fleet(config) as fleet:
         transport = open_transport(config, fleet)
         try:

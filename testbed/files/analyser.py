@@ -1,25 +1,23 @@
-"""A network analyser's sweeps: one Touchstone or CSV file for each chain, named after its side and antenna."""
+"""A network analyser's sweeps: one Touchstone, CITI or CSV file for each chain, named after its side and antenna."""
 
-import io
 import re
-import warnings
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from testbed.errors import InputError
-from testbed.files.parts import Pair, find_pairs, join_parts, settle_unit, words
-from testbed.files.tables import header_candidates, read_lines, rows_after
-from testbed.files.text import read_text
+from testbed.files.networks import is_network, read_networks
+from testbed.files.parts import join_parts, words
+from testbed.files.traces import Trace, describe_trace, has_trace, read_trace, settle_forms
 
-_TOUCHSTONE = re.compile(r"\.(s\d+p|ts)", re.I)
 _TABLES = (".csv", ".tsv", ".txt", ".dat", ".prn")
 _SIDES = dict.fromkeys(("tx", "transmit", "transmitter"), "tx") | dict.fromkeys(("rx", "receive", "receiver"), "rx")
 _ANTENNA_WORDS = ("ant", "antenna", "ch", "chain", "channel", "element", "a")
-_HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
-_LIMIT_BYTES = 1 << 25
-_SWAPPED = 10  # An S12 this many times S21 shows that the ports were the other way round.
+_STRONGER = 10  # Another path this many times as strong as S21 shows that the chain was between other ports.
 
 
 class Sweep(NamedTuple):
@@ -30,30 +28,101 @@ class Sweep(NamedTuple):
     phase_deg: np.ndarray
 
 
-def read_folder(folder: Path) -> dict[tuple[str, int], Sweep]:
-    """Each chain's sweep, by side ("tx" or "rx") and antenna. Files that name no chain are passed over."""
+@dataclass(frozen=True)
+class Stated:
+    """What a user says of the files, as the flags of these names take it."""
+
+    parts: str | None = None
+    trace: str | None = None
+    """The S-parameter, such as "S31"; S21 if None."""
+    sweep: int | None = None
+    """Which one of a file that holds several, from 1."""
+
+    @property
+    def ports(self) -> tuple[int, int]:
+        """The port that the signal comes out at and the one that it goes in by, from 1."""
+        if not (match := re.fullmatch(r"(?i)s?([1-9])([1-9])|s?([1-9]\d?),([1-9]\d?)", self.trace or "21")):
+            raise InputError(f"--trace names an S-parameter, such as S31 or S12,1; got {self.trace!r:.40}")
+        out, into = map(int, filter(None, match.groups()))
+        return out, into
+
+    @property
+    def name(self) -> str:
+        """Of the S-parameter."""
+        return "S" + ("," * (max(self.ports) > 9)).join(map(str, self.ports))
+
+
+NOTHING_STATED = Stated()
+
+
+def read_folder(folder: Path, stated: Stated = NOTHING_STATED) -> tuple[dict[tuple[str, int], Sweep], list[str]]:
+    """Each chain's sweep, by side ("tx" or "rx") and antenna, and notes. Files that name no chain are passed over."""
     files: dict[tuple[str, int], Path] = {}
     inner = [
         path for side in folder.iterdir() if side.is_dir() and side.name.casefold() in _SIDES for path in side.iterdir()
     ]
     for path in sorted([*folder.iterdir(), *inner]):
-        known = _TOUCHSTONE.fullmatch(path.suffix) or path.suffix.casefold() in _TABLES
+        known = is_network(path) or path.suffix.casefold() in _TABLES
         chain = _chain(path.relative_to(folder)) if known and not path.name.startswith((".", "~")) else None
         if chain and files.setdefault(chain, path) != path:
             raise InputError(f"{files[chain]} and {path.name} are both for {chain[0]} {chain[1]}; move one away")
     if not files:
         raise InputError(f"{folder} holds no analyser files; name each after its chain, as in tx0.s2p or rx12.csv")
-    return {chain: read_sweep(path) for chain, path in files.items()}
+    sweeps, notes = read_sweeps(list(files.values()), stated)
+    return dict(zip(files, sweeps, strict=True)), notes
 
 
 def is_sweep(path: Path) -> bool:
     """Whether a file is one chain's, from an analyser."""
-    return bool(_TOUCHSTONE.fullmatch(path.suffix) or _trace_header(path, read_lines(path)))
+    return is_network(path) or has_trace(path)
+
+
+def read_sweeps(paths: Sequence[Path], stated: Stated = NOTHING_STATED) -> tuple[list[Sweep], list[str]]:
+    """The files of one measurement, whose units are judged together, and sentences that say which were taken."""
+    traces = [read_trace(path, stated.name[1:]) for path in paths if not is_network(path)]
+    if stated.parts and not traces:
+        raise InputError("Touchstone and CITI files give their own units, so leave out --parts")
+    if stated.sweep and len(traces) == len(paths):
+        raise InputError("a table holds one sweep, so leave out --sweep")
+    forms, judged = settle_forms(traces, stated.parts)
+    read = {trace.path: _from_trace(trace, form) for trace, form in zip(traces, forms, strict=True)}
+    read |= {path: _from_network(path, stated) for path in paths if is_network(path)}
+    counts = Counter(units for _, units in read.values())
+    taken = [f"{f'In {count} files, u' if len(counts) > 1 else 'U'}nits: {units}." for units, count in counts.items()]
+    return [read[path][0] for path in paths], taken + judged
 
 
 def read_sweep(path: Path) -> Sweep:
-    """S21 of a Touchstone file or of a CSV trace, in any unit and number format."""
-    frequency, response, unwrapped = _touchstone(path) if _TOUCHSTONE.fullmatch(path.suffix) else _trace(path)
+    """S21 of one file."""
+    return read_sweeps([path])[0][0]
+
+
+def _from_trace(trace: Trace, form: str) -> tuple[Sweep, str]:
+    try:
+        response = join_parts(trace.first, trace.second, form)
+    except InputError as error:
+        raise InputError(f"{trace.path}: {error}") from error
+    phase = None if form == "re-im" else trace.second if form.endswith("deg") else np.degrees(trace.second)
+    return _checked(trace.path, trace.frequency_hz, response, phase), describe_trace(trace, form)
+
+
+def _from_network(path: Path, stated: Stated) -> tuple[Sweep, str]:
+    networks = read_networks(path)
+    if not (stated.sweep or len(networks) == 1) or (stated.sweep or 1) > len(networks):
+        raise InputError(f"{path} holds {len(networks)} sweeps; choose one with --sweep, from 1")
+    (frequency, s, units), (out, into) = networks[(stated.sweep or 1) - 1], stated.ports
+    if max(out, into) > s.shape[1] or not s[:, out - 1, into - 1].any():
+        raise InputError(f"{path} holds no {stated.name}; save that, or name the chain's parameter with --trace")
+    strength = np.abs(s).sum(axis=0) * (1 - np.eye(s.shape[1]))
+    if not stated.trace and strength.max() > _STRONGER * strength[1, 0]:
+        other = Stated(trace="{},{}".format(*np.add(divmod(strength.argmax(), len(strength)), 1))).name
+        cause = "the ports seem swapped" if other == "S12" else "the chain seems to be between other ports"
+        raise InputError(f"{path}: {other} is far above S21, so {cause}; name the one to read, as in --trace {other}")
+    return _checked(path, frequency, s[:, out - 1, into - 1], None), units
+
+
+def _checked(path: Path, frequency: np.ndarray, response: np.ndarray, unwrapped: np.ndarray | None) -> Sweep:
+    """`unwrapped` is the phase in degrees, if the file gives that itself."""
     if not len(frequency) or not np.isfinite(frequency).all() or not np.isfinite(response).all():
         raise InputError(f"{path} holds no sweep of finite numbers; save it again")
     if not (np.abs(response) > 1e-10).all() or not (np.abs(response) < 1e10).all():
@@ -76,75 +145,3 @@ def _chain(name: Path) -> tuple[str, int] | None:
     if len(marked) > 1:
         raise InputError(f"cannot tell the antenna of {name} from its name; give it one number, as in tx3{name.suffix}")
     return (sides.pop(), int(split[marked[0]])) if marked else None
-
-
-def _touchstone(path: Path) -> tuple[np.ndarray, np.ndarray, None]:
-    from skrf.io.touchstone import Touchstone  # `skrf.Network` would first try the file as a pickle.
-
-    text = re.sub(r"!.*", "", read_text(path, _LIMIT_BYTES)).replace("\N{MINUS SIGN}", "-")
-    ports = re.findall(r"(?i)\[number of ports\]\s*(\d*)", text) or re.findall(r"\d+", path.suffix)
-    if set(ports) != {"2"}:
-        raise InputError(f"{path} is no two-port Touchstone file; save each chain's S21 as .s2p, or as CSV")
-    stream = io.StringIO(re.sub(r"(?m)^[ \t]*#.*", _option_line, text if "." in text else text.replace(",", ".")))
-    stream.name = path.name
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            frequency, s = Touchstone(stream).get_sparameter_arrays()
-    except Exception as error:  # The parser has no error of its own.
-        raise InputError(f"cannot read {path} as Touchstone: {error!s:.100}. Save it again.") from error
-    if np.abs(s[:, 0, 1]).sum() > _SWAPPED * np.abs(s[:, 1, 0]).sum():
-        raise InputError(f"{path}: S12 is far above S21, so the ports seem swapped; measure from port 1 to port 2")
-    return frequency, s[:, 1, 0], None
-
-
-def _option_line(line: re.Match[str]) -> str:
-    """The format lets options come in any order or be left out; scikit-rf wants them in place."""
-    given = line[0].replace("#", " ").casefold().split()
-    kinds = (("ghz", "hz", "khz", "mhz"), ("s", "y", "z", "g", "h"), ("ma", "db", "ri"))
-    options = [next((word for word in given if word in kind), kind[0]) for kind in kinds]
-    rest = [word for word in given if word not in (*options, "r")]
-    return f"# {' '.join(options)} r {rest[0] if rest else 50}" if len(rest) < 2 else line[0]
-
-
-def _trace_header(path: Path, lines: list[str]) -> tuple[int, str, list[str], int, list[Pair]] | None:
-    """The header's line, separator and names; the column of frequencies; and the pairs of parts."""
-    for line, separator, names in header_candidates(path, lines):
-        columns = [at for at, name in enumerate(names) if re.match(r"(?i)\W*(freq|stimulus|f\b|f_|[kmg]?hz)", name)]
-        if columns and (pairs := find_pairs(names)) and "side" not in words(" ".join(names)):
-            return line, separator, names, columns[0], pairs
-    return None
-
-
-def _trace(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """Frequencies, S21, and its phase in degrees if the file gives that itself, perhaps unwrapped."""
-    lines = read_lines(path)
-    if not (header := _trace_header(path, lines)):
-        raise InputError(
-            f"{path} has no header that names a frequency and both parts of S21, as in Freq(Hz),S21(DB),S21(DEG) "
-            "or freq,re,im. Export the phase too, or save it as Touchstone."
-        )
-    first, separator, names, column, pairs = header
-    named = [(pair, re.findall(r"s ?(\d\d)\b", " ".join(pair.label))) for pair in pairs]
-    chosen = [pair for pair, found in named if "21" in found] or [pair for pair, found in named if not found]
-    if len(chosen) != 1:
-        raise InputError(f"{path} must hold one trace of S21; its columns are {', '.join(names)!r:.200}")
-    pair, rows = chosen[0], []
-    for line, cells in rows_after(path, lines, first, separator):
-        try:
-            if cells != names:
-                if len(cells) > len(names):
-                    raise ValueError
-                rows.append([float(cells[at].replace(",", ".")) for at in (column, pair.first, pair.second)])
-        except (ValueError, IndexError):
-            raise InputError(f"{path}, line {line}: every row needs one plain number under each column") from None
-    frequency, one, other = np.reshape(rows, (-1, 3)).T
-    unit = re.search(r"[kmg]?hz", names[column].casefold())
-    if not unit and frequency.max(initial=0) < 1e6:
-        raise InputError(f"{path} does not give the unit of its frequencies; name it in the header, as in Freq(MHz)")
-    try:
-        form = settle_unit(pair.form, other)
-        response = join_parts(one, other, form)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
-    phase = None if form == "re-im" else other if form.endswith("deg") else np.degrees(other)
-    return frequency * _HERTZ[unit[0] if unit else "hz"], response, phase

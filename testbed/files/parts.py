@@ -45,7 +45,7 @@ def find_pairs(names: Sequence[str]) -> list[Pair]:
     """The pairs among `names`, such as H_re and H_im, I0 and Q0, or S21(DB) and S21(DEG), in the order of the first."""
     found: dict[tuple[str, ...], dict[str, list[tuple[int, str | None]]]] = defaultdict(lambda: defaultdict(list))
     for position, name in enumerate(names):
-        kind, unit, label = _part(name)
+        kind, unit, label = part_of(name)
         found[label][kind].append((position, unit))
     pairs = []
     for label, kinds in found.items():
@@ -58,7 +58,7 @@ def find_pairs(names: Sequence[str]) -> list[Pair]:
     return sorted(pairs)
 
 
-def _part(name: str) -> tuple[str, str | None, tuple[str, ...]]:
+def part_of(name: str) -> tuple[str, str | None, tuple[str, ...]]:
     """A name's kind of part, or ""; its unit; and its other words."""
     split: list[str] = []
     for word in words(name):

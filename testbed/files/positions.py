@@ -1,5 +1,6 @@
 """A table of antenna positions."""
 
+import logging
 import re
 from pathlib import Path
 
@@ -14,26 +15,76 @@ _COORDINATE = re.compile(
     r"(?:(?:pos|position|antenna)_?)?([xyz])(?:_?(?:pos|position|coord|coordinate))?(?:_(\w+)|([cm]?m))?"
 )
 _NUMBERING = ("antenna", "ant", "element", "index", "id", "number", "no", "antenna_id", "antenna_index")
+_UNIT_WORD = re.compile(
+    r"(?i)(?<![a-z])([cm]m|(centi|milli)met(er|re)s?|inch(es)?|ft|feet|wavelengths?|lambda|\u03bb)\b|[_(\[]in\b"
+)
+_FAR_APART = 1.0
+"""Metres between the nearest antennas, from which a table with no unit is more likely in another."""
 _MOST = 4096
 _SHAPE = "Give a row for each antenna, under a header such as antenna, x (m), y (m), z (m)."
 
 
 def read_positions(path: Path) -> list[list[float]]:
     """Each antenna's [x, y, z] in metres, from a text table or a .npy file. A coordinate that is left out is 0."""
-    positions = _array(path) if path.suffix.casefold() == ".npy" else _text(path, read_lines(path))
+    positions, has_unit = (_array(path), False) if path.suffix.casefold() == ".npy" else _text(path, read_lines(path))
     if not len(positions):
         raise InputError(f"{path} holds no positions. {_SHAPE}")
+    if (
+        not has_unit
+        and 1 < len(positions) <= _MOST
+        and np.isfinite(positions).all()
+        and _nearest(positions) >= _FAR_APART
+    ):
+        logging.getLogger("testbed").warning(
+            "%s gives no unit, so it is read in metres, and its nearest antennas are %.3g m apart. "
+            "A header such as x (cm), y (cm) gives the unit.",
+            *(path, _nearest(positions)),
+        )
     return np.pad(positions, ((0, 0), (0, 3 - positions.shape[1]))).tolist()
 
 
-def _text(path: Path, lines: list[str]) -> np.ndarray:
+def describe_span(positions: np.ndarray, wavelength: float) -> str:
+    """How large an array is, from its (antennas, 3) positions in metres."""
+    span = np.ptp(positions, axis=0)
+    along = ", ".join(f"{metres:.3g} m along {axis}" for axis, metres in zip("xyz", span, strict=True) if metres > 1e-9)
+    return f"The array spans {along or '0 m'}: at most {span.max() / wavelength:.3g} wavelengths."
+
+
+def _nearest(positions: np.ndarray) -> float:
+    return min(np.abs(positions[:row] - positions[row]).max(axis=1).min() for row in range(1, len(positions)))
+
+
+def _text(path: Path, lines: list[str]) -> tuple[np.ndarray, bool]:
+    """The positions, and whether the table gives their unit."""
     for line, separator, cells in header_candidates(path, lines):
         header = [plain_name(cell) for cell in cells]
-        if separator != " " and len(_coordinates(header)) > 1:
-            return _named(path, header)
-        if header in (["x", "y"], ["x", "y", "z"]):  # Columns between blanks, as numpy.savetxt writes them.
-            return _bare(path, lines[: line - 1] + lines[line:])
-    return _bare(path, lines)
+        if separator != " " and len(columns := _coordinates(header)) > 1:
+            if not (has_unit := any(unit for _, unit in columns.values())):
+                _check_no_unit(path, lines[: line - 1])
+            return _named(path, header), has_unit
+        if len(set(header) & set("xyz")) == len(header):  # Columns between blanks, as numpy.savetxt writes them.
+            bare = _bare(path, lines[: line - 1] + lines[line:])
+            if bare.shape[1] != len(header):
+                raise InputError(f"{path} has {bare.shape[1]} columns under a header of {len(header)}. {_SHAPE}")
+            return bare @ np.array([[name == axis for axis in "xyz"] for name in header]), False
+    return _unnumbered(path, _bare(path, lines)), False
+
+
+def _check_no_unit(path: Path, lines: list[str]) -> None:
+    if any(map(_UNIT_WORD.search, lines)):
+        raise InputError(f"{path} names a unit outside a header with commas, semicolons or tabs. {_SHAPE}")
+
+
+def _unnumbered(path: Path, rows: np.ndarray) -> np.ndarray:
+    """Refuse a column of consecutive whole numbers, unless the antennas would all be in one place without it."""
+    for at, column in enumerate(rows.T if len(rows) > 1 else ()):
+        counts = (np.diff(np.sort(column)) == 1).all() and float(column[0]).is_integer()
+        if counts and len(np.unique(np.delete(rows, at, axis=1), axis=0)) > 1:
+            raise InputError(
+                f"column {at + 1} of {path} counts from {column.min():g} to {column.max():g}, so it may hold the "
+                f"antennas' numbers and not metres. {_SHAPE}"
+            )
+    return rows
 
 
 def _coordinates(header: list[str]) -> dict[str, tuple[str, str]]:
@@ -75,8 +126,7 @@ def _order(table: Table, column: str) -> np.ndarray:
 
 def _bare(path: Path, lines: list[str]) -> np.ndarray:
     """Rows of two or three numbers in metres, with no header."""
-    if any(re.search(r"(?<![a-z])[cm]m\b", line, re.IGNORECASE) for line in lines):
-        raise InputError(f"{path} names a unit outside a header with commas, semicolons or tabs. {_SHAPE}")
+    _check_no_unit(path, lines)
     for separator in SEPARATORS + " ":
         try:
             rows = [cells for _, cells in split_rows(path, lines, separator)]
@@ -97,4 +147,4 @@ def _array(path: Path) -> np.ndarray:
         stored = stored.T
     if stored.dtype.kind not in "fiu" or stored.shape[1:] not in ((2,), (3,)) or len(stored) > _MOST:
         raise InputError(f"{path} holds {stored.dtype} of shape {stored.shape}; save real (antennas, 3), in metres")
-    return np.array(stored, float)
+    return _unnumbered(path, np.array(stored, float))
