@@ -29,16 +29,11 @@ def read_positions(path: Path) -> list[list[float]]:
     positions, has_unit = (_array(path), False) if path.suffix.casefold() == ".npy" else _text(path, read_lines(path))
     if not len(positions):
         raise InputError(f"{path} holds no positions. {_SHAPE}")
-    if (
-        not has_unit
-        and 1 < len(positions) <= _MOST
-        and np.isfinite(positions).all()
-        and _nearest(positions) >= _FAR_APART
-    ):
+    if not has_unit and 1 < len(positions) <= _MOST and (nearest := _nearest(positions)) >= _FAR_APART:
         logging.getLogger("testbed").warning(
             "%s gives no unit, so it is read in metres, and its nearest antennas are %.3g m apart. "
             "A header such as x (cm), y (cm) gives the unit.",
-            *(path, _nearest(positions)),
+            *(path, nearest),
         )
     return np.pad(positions, ((0, 0), (0, 3 - positions.shape[1]))).tolist()
 
@@ -51,7 +46,8 @@ def describe_span(positions: np.ndarray, wavelength: float) -> str:
 
 
 def _nearest(positions: np.ndarray) -> float:
-    return min(np.abs(positions[:row] - positions[row]).max(axis=1).min() for row in range(1, len(positions)))
+    with np.errstate(all="ignore"):  # The config refuses what is not finite.
+        return min(np.linalg.norm(positions[:at] - positions[at], axis=1).min() for at in range(1, len(positions)))
 
 
 def _text(path: Path, lines: list[str]) -> tuple[np.ndarray, bool]:
