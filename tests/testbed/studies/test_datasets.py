@@ -121,7 +121,10 @@ def test_the_command_saves_the_same_pairs(tmp_path, name):
         ({"count": 0}, "whole number"),
         ({"count": 10**12}, "dataset_batches"),
         ({"count": 5, "interval": 1e-3}, "give steps"),
-        ({"config": "pluto-emulated", "count": 5, "overrides": ["radio.backend=boards"]}, "record a run"),
+        (
+            {"config": "pluto-array", "count": 5, "overrides": ["radio.carrier=2.4e9", "radio.max_tx_gain_db=-30"]},
+            "record a run",
+        ),
         ({"config": "missing.npz"}, "sim.channel.file"),
     ],
 )
