@@ -11,7 +11,7 @@ from rich.table import Column, Table
 from testbed.cli.common import config_argument, err, json_option, out, print_json, set_option
 from testbed.cli.tables import progress_bar
 
-_RATES = {"nmse_db": "NMSE, dB", "uplink_sum_se": "Uplink, bit/s/Hz", "downlink_sum_se": "Downlink, bit/s/Hz"}
+_RATES = {"nmse_db": "NMSE, dB", "uplink_sum_se": "Uplink,\nbit/s/Hz", "downlink_sum_se": "Downlink,\nbit/s/Hz"}
 _ERROR_RATES = {
     "uplink": {"uplink_ber": "BER", "uplink_block_error_rate": "Block error rate"},
     "downlink": {"downlink_ber": "BER", "downlink_block_error_rate": "Block error rate"},
@@ -111,7 +111,7 @@ def _print_table(rows: list[dict[str, Any]], title: str, columns: dict[str, str]
         return
     keys = [Column(key, overflow="fold") for key in rows[0]["values"]]
     headings = (Column(heading, justify="right", overflow="fold") for heading in columns.values())
-    table = Table(*keys, *headings, title=title, title_justify="left", box=box.SIMPLE)
+    table = Table(*keys, *headings, title=title, title_justify="left", box=box.SIMPLE, padding=0)
     for row in rows:
         figures = [shown_figure(row, name) for name in columns]
         cells = [form(**each, half=each["high"] - each["mean"]) if each else "-" for each in figures]
@@ -120,6 +120,5 @@ def _print_table(rows: list[dict[str, Any]], title: str, columns: dict[str, str]
 
 
 def _error_rate(mean: float, low: float, high: float, **_: float) -> str:
-    if mean:
-        return f"{mean:.1e} [{low:.1e}, {high:.1e}]"
-    return f"0, under {high:.1e}" if high else "0"
+    text = f"{mean:.1e} [{low:.1e},{high:.1e}]" if mean else f"0, under {high:.1e}" if high else "0"
+    return text.replace("e-0", "e-").replace("e+00", "")

@@ -8,13 +8,12 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
-from functools import reduce
 from typing import Any
 
 from testbed.config import Config, load_config
-from testbed.config.keys import all_keys
 from testbed.config.loading import Overrides, parse_overrides
 from testbed.config.parts import check_parts
+from testbed.config.stored import settings_of
 from testbed.errors import InputError
 from testbed.radios.played_file import check_played_file
 
@@ -25,7 +24,7 @@ _RANGE = re.compile(rf"{_NUMBER}(?::{_NUMBER}){{1,2}}")
 _AT_CHANNEL_LEVEL = (
     *("seed", "array.", "users.count", "processing.", "sim.snr_db", "sim.channel.", "radio.sample_rate"),
     *("frame.fft_size", "frame.subcarriers", "sim.frame_interval", "sim.burst_interval"),
-    *("sim.room.", "radio.carrier", "power."),
+    *("sim.room.", "sim.cdl.", "radio.carrier", "power."),
 )
 _UNUSED = ("boards", "control.", "emulator.", "require.", "payload.received")
 
@@ -150,12 +149,9 @@ def _check_sweepable(config: Config) -> None:
 
 
 def _check_channel_level(config: Config, varied: list[str]) -> None:
-    default = Config()
-
-    def changed(key: str) -> bool:
-        return reduce(getattr, key.split("."), config) != reduce(getattr, key.split("."), default)
-
-    ignored = [key for key in all_keys() if not key.startswith(_AT_CHANNEL_LEVEL + _UNUSED) and changed(key)]
+    now, default = settings_of(config), settings_of(Config())
+    changed = (key for key in now if now[key] != default.get(key))
+    ignored = [key for key in changed if not key.startswith(_AT_CHANNEL_LEVEL + _UNUSED)]
     ignored += [key for key in varied if not key.startswith(_AT_CHANNEL_LEVEL)]
     if config.processing.transfer in (("feedback",), ("fused",)):
         ignored.append(f"processing.transfer={config.processing.transfer[0]}")

@@ -30,6 +30,8 @@ def save(rows: list[Row], folder: Path, against: str = "") -> None:
         for row in rows:
             cells = [row["figures"].get(name, {}).get(part, math.nan) for name, part in columns]
             writer.writerow([*row["values"].values(), *("" if math.isnan(cell) else cell for cell in cells)])
+    if not any(row["figures"].get("drop_rate", {}).get("mean") for row in rows):
+        names, differences = ([name for name in each if "drop_rate" not in name] for each in (names, differences))
     plots = {"sweep": draw(rows, names), "differences": None}
     if differences:
         plots["differences"] = draw(rows, differences, f"Paired differences from {against}")

@@ -68,7 +68,7 @@ def test_error_rates_have_limits_and_log_axes_and_thresholds_hold(tmp_path, monk
     assert "the point sim.snr_db=0 gave" in result.stderr
     clean = drawn[1]["figures"]["uplink_block_error_rate"]
     assert (clean["mean"], clean["high"]) == (0, pytest.approx(1 - 0.025 ** (1 / 6)))  # Three trials of two blocks.
-    assert f"0, under {clean['high']:.1e}" in result.stdout
+    assert "0, under 4.6e-1" in result.stdout
     rates, errors = draw(drawn, ["uplink_sum_se", "uplink_block_error_rate"]).axes
     assert (rates.get_yscale(), errors.get_yscale()) == ("linear", "log")
     assert [[40, clean["high"]]] in [line.get_xydata().tolist() for line in errors.lines if line.get_marker() == "v"]

@@ -15,6 +15,7 @@ from testbed.studies.datasets.gathering import dataset, dataset_batches
 from testbed.studies.datasets.pairs import BY_PAIR, joined
 
 TINY = {"array.antennas": 16, "array.receivers": 8, "users.count": 3}
+BOARD = ["radio.carrier=2.4e9", "radio.max_tx_gain_db=-30", "boards.0.uri=ip:127.0.0.1:1"]
 
 
 def power(values):
@@ -121,10 +122,7 @@ def test_the_command_saves_the_same_pairs(tmp_path, name):
         ({"count": 0}, "whole number"),
         ({"count": 10**12}, "dataset_batches"),
         ({"count": 5, "interval": 1e-3}, "give steps"),
-        (
-            {"config": "pluto-array", "count": 5, "overrides": ["radio.carrier=2.4e9", "radio.max_tx_gain_db=-30"]},
-            "record a run",
-        ),
+        ({"config": "pluto-single", "count": 5, "overrides": BOARD}, "record a run"),
         ({"config": "missing.npz"}, "sim.channel.file"),
     ],
 )
