@@ -31,3 +31,7 @@ from .view.figures import plot_schedule as plot_schedule
 from .view.figures import plot_spectrum as plot_spectrum
 from .view.figures import plot_stages as plot_stages
 from .view.figures import plot_users as plot_users
+from .view.signal_figures import plot_delay_profile as plot_delay_profile
+from .view.signal_figures import plot_frequency_response as plot_frequency_response
+from .view.signal_figures import plot_power_spectrum as plot_power_spectrum
+from .view.signal_figures import plot_samples as plot_samples

@@ -17,6 +17,7 @@ COMMANDS = {
         "run": ("run", "Run frames and print the link's figures", "run --frames 20"),
         "init": ("config", "Write a commented config", "init lab.toml"),
         "check": ("config", "Validate a config and draw its frame", "check lab.toml"),
+        "as-user": ("as_user", "Run a program as one user of traffic.tun", "as-user 0 ping 10.77.0.1"),
     },
     "Boards": {
         "doctor": ("doctor", "Walk a set-up and name what to fix", "doctor lab.toml"),
@@ -70,7 +71,7 @@ class _Commands(click.Group):
         if cmd_name not in _BY_NAME:
             return None
         module, _, example = _BY_NAME[cmd_name]
-        command = getattr(importlib.import_module(f"testbed.cli.{module}"), cmd_name)
+        command = getattr(importlib.import_module(f"testbed.cli.{module}"), cmd_name.replace("-", "_"))
         command.epilog = command.epilog or f"\b\nExample: testbed {example}"
         return command
 

@@ -9,6 +9,8 @@ from rich.progress import MofNCompleteColumn, Progress
 from rich.table import Table
 
 from testbed.cli.common import err, out, print_json
+from testbed.view import packets
+from testbed.view.markup import marked
 
 _DIRECTIONS = ("uplink", "downlink")
 _NMSES = {"nmse_db": "against the truth", "measured_nmse_db": "against the sounding", "expected_nmse_db": "expected"}
@@ -42,8 +44,11 @@ def print_summary(summary: dict[str, Any]) -> None:
             out.print(_users(summary, direction))
             if summary["code"][direction] == "ldpc":
                 out.print(_harq(summary, direction))
+    _print_packets(summary)
     if len(summary["methods"]) > 1:
         out.print(_methods(summary["methods"]))
+    elif any(own.get("ceiling") for own in summary["methods"].values()):
+        out.print("Transfer: perfect, the simulator's truth. This is a ceiling, which no real array can reach.")
     else:
         transfer = summary["transfer"]
         known = [f"{transfer[key]:.1f} dB {words}" for key, words in _NMSES.items() if transfer[key] is not None]
@@ -108,6 +113,15 @@ def _harq(summary: dict[str, Any], direction: str) -> Table:
     return grid
 
 
+def _print_packets(summary: dict[str, Any]) -> None:
+    title, rows = packets.packet_table(summary)
+    if rows:
+        grid = table(title, packets.HEADINGS)
+        for row in rows:
+            grid.add_row(*row, style="bold" if row[0] == "all" else None)
+        out.print(grid)
+
+
 def _print_goodput(summary: dict[str, Any]) -> None:
     """Goodput is a rate of air time. The host needs far longer for a frame than the air does."""
     clock = summary["wall_clock"]
@@ -132,11 +146,19 @@ def _print_loop(summary: dict[str, Any]) -> None:
 
 
 def _methods(methods: dict[str, Any]) -> Table:
-    headings = ["Method", "Frames", "True NMSE", "Sounded", "Expected", "Sum SE", "BER"]
+    headings = ["Method", "Frames", "True NMSE", "Sounded", "Expected", "Sum SE", f"Less {next(iter(methods))}", "BER"]
     grid = table("Transfer methods (NMSE in dB; downlink sum SE in bit/s/Hz)", headings)
     for name, own in methods.items():
-        nmses = (shown(own["transfer"][key]) for key in _NMSES)
-        grid.add_row(
-            name, str(own["frames"]), *nmses, shown(own["downlink"]["sum_se"]), shown(own["downlink"]["ber"], ".1e")
-        )
+        nmses = ("-" if own.get("ceiling") else shown(own["transfer"][key]) for key in _NMSES)
+        downlink, difference = own["downlink"], _difference(own.get("difference", {}).get("downlink_sum_se"))
+        rates = shown(downlink["sum_se"]), difference, shown(downlink["ber"], ".1e")
+        grid.add_row(marked(name, own), str(own["frames"]), *nmses, *rates)
     return grid
+
+
+def _difference(ends: dict[str, Any] | None) -> str:
+    """With half of its 95% interval."""
+    if ends is None:
+        return "-"
+    half = "" if ends["high"] is None else f" \N{PLUS-MINUS SIGN}{ends['high'] - ends['mean']:.2f}"
+    return f"{ends['mean']:+.2f}{half}"

@@ -25,6 +25,7 @@ from testbed.settings.feedback import FeedbackSettings
 from testbed.settings.power import PowerSettings
 from testbed.settings.processing import ProcessingSettings
 from testbed.settings.requirements import Requirements
+from testbed.settings.traffic import TrafficSettings
 from testbed.settings.users import UserSettings
 
 MAX_FRAME_SAMPLES = 2**27
@@ -49,6 +50,7 @@ class Config(Section):
     power: PowerSettings = PowerSettings()
     calibration: CalibrationSettings = CalibrationSettings()
     payload: PayloadSettings = PayloadSettings()
+    traffic: TrafficSettings = TrafficSettings()
     require: Requirements = Requirements()
     radio: RadioSettings = RadioSettings()
     control: ControlSettings = ControlSettings()
@@ -124,6 +126,11 @@ class Config(Section):
         self._check_users()
         if not self.simulated:
             check_boards(self.radio, self.boards, self.array.antennas, self.users.count)
+        if "perfect" in self.processing.transfer and not self.simulated:
+            raise ValueError(
+                "processing.transfer: `perfect` is the simulator's truth, which boards do not have. Use `feedback` as "
+                "the reference."
+            )
         self._check_schedule()
         self._check_grid()
         self.floor_plan()  # It refuses what does not fit into the room.
@@ -151,6 +158,7 @@ class Config(Section):
 
     def _check_users(self) -> None:
         receivers, users = self.array.receivers, self.users
+        self.traffic.check_users(users.count)
         if users.together("uplink") > receivers:
             raise ValueError(
                 f"K = {users.together('uplink')} users are more than N = {receivers} receivers can separate. Lower "

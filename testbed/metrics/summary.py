@@ -5,12 +5,20 @@ from typing import Any
 
 from testbed.config import Config
 from testbed.frame.slots import DATA_SLOTS, DIRECTIONS, Direction
+from testbed.metrics.differences import MethodDifferences
 from testbed.metrics.latency import Quantiles
+from testbed.metrics.packets import PacketTotals
+from testbed.metrics.requirements import run_failures
 from testbed.metrics.results import FrameMetrics
 from testbed.metrics.totals import BlockTotals, decibels, ratio
 
 _NMSES = ("nmse", "measured_nmse", "sounding_nmse", "expected_nmse")
 _DISTINCT_MESSAGES = 50
+
+
+def is_ceiling(method: str) -> bool:
+    """Whether a method's figures come from the simulator's truth, which no real array could have."""
+    return method.partition("+")[0] == "perfect"
 
 
 class _Frames:
@@ -88,10 +96,12 @@ class Summary:
         self._config = config
         self._all = _Frames(config.frame.schedule)
         self._methods = {method: _Frames(config.frame.schedule) for method in config.processing.transfer}
+        self._differences = MethodDifferences(config.processing.transfer, config.frame.schedule.count("D"))
         self._users = {user: {"uplink": BlockTotals(), "downlink": BlockTotals()} for user in config.users.active}
         self._feedback: dict[str, float] = defaultdict(float)
         self._latency, self._gap = Quantiles(), Quantiles()
         self._clock, self._late = _WallClock(), 0
+        self._packets = PacketTotals(config.users.active)
         self._missed: Counter[int] = Counter()
         self._reasons: Counter[str] = Counter()
         self._warnings: Counter[str] = Counter()
@@ -106,6 +116,8 @@ class Summary:
             return
         self._all.add(frame)
         self._methods[frame.method].add(frame)
+        self._packets.add(frame.traffic)
+        self._differences.add(frame)
         self._missed.update(frame.missed)
         for name in ("feedback_bits", "feedback_time", "lost_reports"):
             self._feedback[name] += getattr(frame, name)
@@ -126,7 +138,10 @@ class Summary:
         frames = {"scheduled": completed + dropped, "completed": completed, "dropped": dropped, "late": self._late}
         summary: dict[str, Any] = {"frames": frames | {"drop_reasons": dict(self._reasons)}} | self._all.metrics()
         summary["transfer"] = {"method": ",".join(self._methods)} | summary["transfer"]
-        summary["methods"] = {name: {"frames": each.count} | each.metrics() for name, each in self._methods.items()}
+        summary["methods"] = {
+            name: {"frames": each.count, "ceiling": is_ceiling(name)} | each.metrics() | self._differences.of(name)
+            for name, each in self._methods.items()
+        }
         summary["users"] = [
             {"user": user, "missed_frames": self._missed[user]}
             | {direction: totals.metrics(self._all.air_time) for direction, totals in directions.items()}
@@ -141,10 +156,11 @@ class Summary:
         }
         summary["latency_ms"] = {"median": self._latency.milliseconds(0.5), "p99": self._latency.milliseconds(0.99)}
         summary["gap_ms"] = self._gap.milliseconds(0.5)
+        summary["traffic"] = self._packets.metrics()
         summary["wall_clock"] = self._clock.metrics()
         summary["stage_ms"] = {stage: 1e3 * seconds / completed for stage, seconds in self._stage_seconds.items()}
         summary["warnings"] = [{"text": text, "frames": count} for text, count in self._warnings.most_common()]
-        summary["failures"] = _failures(self._config, summary)
+        summary["failures"] = run_failures(self._config.require, summary)
         if dropped and not completed:
             summary["failures"].append(f"no frame was completed: {next(iter(self._reasons))}")
         return summary
@@ -152,25 +168,3 @@ class Summary:
 
 def _count(messages: Counter[str], message: str) -> None:
     messages[message if message in messages or len(messages) < _DISTINCT_MESSAGES else "others"] += 1
-
-
-def _failures(config: Config, summary: dict[str, Any]) -> list[str]:
-    """The thresholds of `[require]` that the run misses. A figure that could not be measured misses."""
-    transfer = summary["transfer"]
-    rates = [summary[direction]["block_error_rate"] for direction in ("uplink", "downlink")]
-    metrics = {
-        "max_uplink_ber": summary["uplink"]["ber"],
-        "max_downlink_ber": summary["downlink"]["ber"],
-        "max_block_error_rate": max((rate for rate in rates if rate is not None), default=None),
-        "min_uplink_sum_se": summary["uplink"]["sum_se"],
-        "min_downlink_sum_se": summary["downlink"]["sum_se"],
-        "max_nmse_db": transfer["measured_nmse_db"] if transfer["nmse_db"] is None else transfer["nmse_db"],
-        "max_dropped": summary["frames"]["dropped"],
-    }
-    failures = []
-    for key, limit in config.require.model_dump(exclude_none=True).items():
-        if (figure := metrics[key]) is None:
-            failures.append(f"require.{key} is {limit:g}, but the run did not measure that")
-        elif figure > limit if key.startswith("max") else figure < limit:
-            failures.append(f"require.{key} is {limit:g}, but the run gave {figure:.4g}")
-    return failures

@@ -1,8 +1,5 @@
 """The report's pictures as matplotlib figures, drawn from the same snapshots as its page."""
 
-import io
-import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,18 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from testbed.errors import InputError
-from testbed.recording import Recording
-from testbed.view.playback import Playback
+from testbed.view.drawing import NotebookFigure, Source, one_panel, playback
+from testbed.view.markup import marked
 
-Source = str | os.PathLike[str] | Recording
 _ANGLES = np.array([-90, -45, -30, -15, 0, 15, 30, 45, 90])
-
-
-class _Figure(Figure):
-    def _repr_png_(self) -> bytes:
-        """A notebook shows the figure even if pyplot was never imported."""
-        self.savefig(picture := io.BytesIO(), format="png")
-        return picture.getvalue()
 
 
 def plot_array(recording: Source, position: int | None = None) -> Figure:
@@ -29,7 +18,7 @@ def plot_array(recording: Source, position: int | None = None) -> Figure:
     snapshot = _snapshot(recording, position)
     chains, array = snapshot["chains"], snapshot["array"]
     antennas = np.arange(array["columns"] * array["rows"])
-    figure = _Figure((8, 5 if "transmit_residual" in chains else 3), layout="constrained")
+    figure = NotebookFigure((8, 5 if "transmit_residual" in chains else 3), layout="constrained")
     level, *residual = figure.subplots(1 + ("transmit_residual" in chains), sharex=True, squeeze=False)[:, 0]
     if "receive_level" in chains:
         colours = ["C3" if share else "C0" for share in chains["clipped"]]
@@ -46,8 +35,9 @@ def plot_array(recording: Source, position: int | None = None) -> Figure:
 
 def plot_spectrum(recording: Source, user: int = 0, position: int | None = None) -> Figure:
     """The angular spectrum of a user's transferred channel, with the paths that were found."""
-    picture = _user(_snapshot(recording, position), user, "spectrum")
-    figure, axes = _pattern(picture["spectrum"], f"Angular spectrum of user {user}", -40)
+    snapshot = _snapshot(recording, position)
+    picture = _user(snapshot, user, "spectrum")
+    figure, axes = _pattern(snapshot, picture["spectrum"], f"Angular spectrum of user {user}", -40)
     if paths := picture.get("paths"):
         axes.plot(*np.transpose(paths), "o", color="C1", label="paths found")
         axes.legend()
@@ -58,7 +48,7 @@ def plot_beam(recording: Source, user: int = 0, position: int | None = None) -> 
     """The beam that was sent to a user, marked where the other users are strongest."""
     snapshot = _snapshot(recording, position)
     beam = np.array(_user(snapshot, user, "beam")["beam"])
-    figure, axes = _pattern(beam, f"Beam to user {user}", -60)
+    figure, axes = _pattern(snapshot, beam, f"Beam to user {user}", -60)
     if peaks := [np.argmax(each["spectrum"]) for each in snapshot["users"] if each["user"] != user and "beam" in each]:
         axes.plot(np.linspace(-1, 1, len(beam))[peaks], beam[peaks].clip(-60), "o", color="C3", label="other users")
         axes.legend()
@@ -68,7 +58,7 @@ def plot_beam(recording: Source, user: int = 0, position: int | None = None) -> 
 def plot_channel(recording: Source, user: int = 0, position: int | None = None) -> Figure:
     """The real part of a user's transferred channel on the middle subcarrier, over the true or sounded one."""
     picture = _user(_snapshot(recording, position), user, "channel")
-    figure, axes = _one_panel(title=f"Channel of user {user}", xlabel="Antenna", ylabel="Real part, at unit power")
+    figure, axes = one_panel(title=f"Channel of user {user}", xlabel="Antenna", ylabel="Real part, at unit power")
     axes.plot(picture["channel"], label="transferred")
     if "reference" in picture:
         axes.plot(picture["reference"], ".", label=picture["reference_name"])
@@ -77,9 +67,9 @@ def plot_channel(recording: Source, user: int = 0, position: int | None = None) 
 
 
 def plot_constellation(recording: Source, user: int = 0, position: int | None = None) -> Figure:
-    """Some of the downlink symbols that a user received, after equalising."""
+    """The downlink symbols that a user received, after equalising: enough recent ones to show its modulation."""
     symbols = np.array(_user(_snapshot(recording, position), user, "constellation")["constellation"])
-    figure, axes = _one_panel((4, 4), title=f"Downlink symbols of user {user}", xlabel="I", ylabel="Q", aspect="equal")
+    figure, axes = one_panel((4, 4), title=f"Downlink symbols of user {user}", xlabel="I", ylabel="Q", aspect="equal")
     axes.plot(*symbols.T, ".", markersize=3)
     axes.set(xlim=(-1.5, 1.5), ylim=(-1.5, 1.5))
     return figure
@@ -87,12 +77,13 @@ def plot_constellation(recording: Source, user: int = 0, position: int | None = 
 
 def plot_history(*recordings: Source) -> Figure:
     """SINR, bit error rate and NMSE over the frames of one recording, or of several to compare."""
-    figure = _Figure((8, 7), layout="constrained")
+    figure = NotebookFigure((8, 7), layout="constrained")
     sinr, errors, nmse = figure.subplots(3, sharex=True)
     curves: dict[tuple[int, str], list[dict[str, Any]]] = {}
-    for number, play in enumerate(map(_playback, recordings)):
+    for number, play in enumerate(map(playback, recordings)):
         for point in play.history:
-            name = f"{play.name}: {point['method']}" if len(recordings) > 1 else point["method"]
+            name = marked(point["method"], play.summary["methods"][point["method"]])
+            name = f"{play.name}: {name}" if len(recordings) > 1 else name
             curves.setdefault((number, _plain(name)), []).append(point)
             if point["dropped"] is not None:
                 sinr.axvline(point["frame"], color="C3", alpha=0.3)
@@ -114,8 +105,8 @@ def plot_history(*recordings: Source) -> Figure:
 
 def plot_users(recording: Source) -> Figure:
     """Each user's SINR over the whole recording, with the downlink's as the base station predicted it."""
-    users = _playback(recording).summary["users"]
-    figure, axes = _one_panel(title="SINR of each user", xlabel="User", ylabel="SINR (dB)")
+    users = playback(recording).summary["users"]
+    figure, axes = one_panel(title="SINR of each user", xlabel="User", ylabel="SINR (dB)")
     for direction, key, style, name in (
         ("downlink", "sinr_db", "o", "downlink"),
         ("downlink", "predicted_sinr_db", "_", "downlink, predicted"),
@@ -130,8 +121,8 @@ def plot_users(recording: Source) -> Figure:
 
 def plot_adaptation(recording: Source) -> Figure:
     """The information bits in a symbol that were granted in each frame, as a mean over its blocks."""
-    history = _playback(recording).history
-    figure, axes = _one_panel(title="Link adaptation", xlabel="Frame", ylabel="Bits a symbol, as granted")
+    history = playback(recording).history
+    figure, axes = one_panel(title="Link adaptation", xlabel="Frame", ylabel="Bits a symbol, as granted")
     for direction, style in (("downlink", ".-"), ("uplink", "x--")):
         bits = np.array([point[f"{direction}_granted_bits"] for point in history], float)
         axes.plot([point["frame"] for point in history], bits, style, label=direction)
@@ -146,7 +137,7 @@ def plot_floor_plan(recording: Source, position: int | None = None) -> Figure:
     snapshot = _snapshot(recording, position)
     if (room := snapshot["room"]) is None:
         raise InputError('this recording has no floor plan; only a run with sim.channel.model = "room" has one')
-    figure, axes = _one_panel((5, 5), title="Floor plan", xlabel="x (m)", ylabel="y (m)", aspect="equal")
+    figure, axes = one_panel((5, 5), title="Floor plan", xlabel="x (m)", ylabel="y (m)", aspect="equal")
     axes.set(xlim=(0, room["size"][0]), ylim=(0, room["size"][1]))
     antennas = np.array(room["antennas"])
     axes.plot(*antennas.T, ".", color="0.7")
@@ -162,7 +153,7 @@ def plot_floor_plan(recording: Source, position: int | None = None) -> Figure:
 def plot_schedule(recording: Source) -> Figure:
     """The bursts of a frame, slot by slot."""
     schedule = _snapshot(recording, None)["schedule"]
-    figure, axes = _one_panel(title=f"Frame schedule {schedule['letters']}", xlabel="Time in the burst (µs)")
+    figure, axes = one_panel(title=f"Frame schedule {schedule['letters']}", xlabel="Time in the burst (µs)")
     for row, burst in enumerate(schedule["bursts"]):
         letters, samples = zip(*burst["slots"], strict=True)
         lengths = 1e6 * np.array(samples) / schedule["sample_rate"]
@@ -182,18 +173,14 @@ def plot_schedule(recording: Source) -> Figure:
 
 def plot_stages(recording: Source) -> Figure:
     """The mean time that a frame spent in each stage of processing."""
-    stages = dict(sorted(_playback(recording).summary["stage_ms"].items(), key=lambda stage: stage[1]))
-    figure, axes = _one_panel(title="Time per stage", xlabel="Milliseconds a frame")
+    stages = dict(sorted(playback(recording).summary["stage_ms"].items(), key=lambda stage: stage[1]))
+    figure, axes = one_panel(title="Time per stage", xlabel="Milliseconds a frame")
     axes.barh([*map(_plain, stages)], [*stages.values()])
     return figure
 
 
-def _playback(recording: Source) -> Playback:
-    return Playback(recording.folder if isinstance(recording, Recording) else Path(recording))
-
-
 def _snapshot(recording: Source, position: int | None) -> dict[str, Any]:
-    play = _playback(recording)
+    play = playback(recording)
     return play.snapshot(play.last_completed if position is None else position)
 
 
@@ -204,15 +191,9 @@ def _user(snapshot: dict[str, Any], user: int, needed: str) -> dict[str, Any]:
     return shown[user]
 
 
-def _one_panel(size: tuple[float, float] = (7, 3.2), **labels: Any) -> tuple[Figure, Axes]:
-    figure = _Figure(size, layout="constrained")
-    axes = figure.add_subplot(axisbelow=True, **labels)
-    axes.grid(alpha=0.3)
-    return figure, axes
-
-
-def _pattern(levels: Any, title: str, floor: float) -> tuple[Figure, Axes]:
-    figure, axes = _one_panel(
+def _pattern(snapshot: dict[str, Any], levels: Any, title: str, floor: float) -> tuple[Figure, Axes]:
+    title += "" if snapshot["has_angles"] else "\nThe array is not calibrated, so these angles are not directions"
+    figure, axes = one_panel(
         title=title, xlabel="Azimuth (degrees)", ylabel="Power (dB)", xlim=(-1, 1), ylim=(floor, 3)
     )
     axes.plot(np.linspace(-1, 1, len(levels)), levels)

@@ -11,11 +11,13 @@ from typing import Any
 import msgspec
 
 from testbed.config import Config
-from testbed.metrics.results import FrameResult
+from testbed.metrics.results import Block, FrameResult
 from testbed.metrics.summary import Summary
 from testbed.radios.wiring import Wiring
+from testbed.view.history import frame_point
 from testbed.view.server import serve
-from testbed.view.snapshot import frame_point, frame_snapshot
+from testbed.view.snapshot import frame_snapshot
+from testbed.view.symbols import RECENT_FRAMES
 
 HISTORY = 300
 _MIN_INTERVAL = 0.3
@@ -31,6 +33,7 @@ class LiveView:
         self._config, self._total, self._summary = config, total_frames, Summary(config)
         self._history: deque[dict[str, Any]] = deque(maxlen=HISTORY)
         self._shown: FrameResult | None = None
+        self._blocks: deque[tuple[str, list[Block]]] = deque(maxlen=RECENT_FRAMES)
         self._added_at: float | None = None
         self._adding, self._building = threading.Lock(), threading.Lock()
         self._built, self._rebuild_at = b"", -math.inf
@@ -39,10 +42,11 @@ class LiveView:
         """Take one frame. A dropped frame leaves the pictures of the last completed one in place."""
         with self._adding:
             self._summary.add(result.metrics)
-            self._history.append(frame_point(result.metrics))
+            self._history.append(frame_point(self._config, result.metrics))
             self._added_at = time.monotonic()
             if result.metrics.dropped is None or self._shown is None:
                 self._shown = result
+                self._blocks.appendleft((result.metrics.method, result.downlink_blocks))
 
     def state(self, position: int = 0) -> bytes:
         """The page's JSON. However many browsers ask, building it takes a fixed small share of the time."""
@@ -56,11 +60,12 @@ class LiveView:
     def _build(self) -> dict[str, Any]:
         with self._adding:
             summary, history, shown = self._summary.as_dict(), list(self._history), self._shown
+            earlier = [blocks for method, blocks in self._blocks if shown and method == shown.metrics.method][1:]
         done = summary["frames"]["scheduled"]
         return {
             "title": "Run",
             "age": self._added_at and time.monotonic() - self._added_at,
-            "snapshot": shown and frame_snapshot(self._config, shown),
+            "snapshot": shown and frame_snapshot(self._config, shown, earlier),
             "history": history,
             "summary": summary,
             "nodes": _node_health(self._config, history),

@@ -6,6 +6,8 @@ from html import escape
 from importlib.resources import files
 from typing import Literal
 
+_SHARED_SCRIPTS = ("charts", "system", "users", "signals", "history", "tables", "dashboard")
+
 
 def _static(name: str) -> str:
     return (files("testbed.view") / "static" / name).read_text(encoding="utf-8")
@@ -13,7 +15,7 @@ def _static(name: str) -> str:
 
 def page(kind: Literal["live", "report"], title: str, body: str | None = None) -> str:
     """A whole document. `title` is text; `body` is HTML, and the live page brings its own."""
-    script = "\n".join(_static(f"{name}.js") for name in ("charts", "panels", "adaptation", kind))
+    script = "\n".join(_static(f"{name}.js") for name in (*_SHARED_SCRIPTS, kind))
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = (
         f"default-src 'none'; script-src 'sha256-{digest}'; style-src 'unsafe-inline'; img-src data:; "

@@ -4,14 +4,20 @@ import math
 import os
 import threading
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
 from testbed.errors import InputError, RunError
+from testbed.metrics.results import Block, FrameResult
 from testbed.recording import Recording
-from testbed.view.snapshot import frame_point, frame_snapshot
+from testbed.view.history import frame_point
+from testbed.view.snapshot import frame_snapshot
+from testbed.view.symbols import RECENT_FRAMES
 
 _POINTS = 600
 
@@ -32,16 +38,18 @@ class Playback:
         for position, metrics in enumerate(self.recording.metrics()):
             kind = metrics.method if metrics.dropped is None else None
             if seen[kind] % self.stride == 0:
-                self.history.append(frame_point(metrics))
+                self.history.append(frame_point(self.recording.config, metrics))
             seen[kind] += 1
             if metrics.dropped is None:
                 self.last_completed = position
         self._reading = threading.Lock()
+        self._blocks = lru_cache(2 * RECENT_FRAMES)(self._read_blocks)
 
     def snapshot(self, position: int) -> dict[str, Any]:
         """The pictures of the frame at a position, from 0."""
         with self._reading:
-            return frame_snapshot(self.recording.config, self.recording.result(position))
+            result = self.recording.result(position)
+            return frame_snapshot(self.recording.config, result, self._before(position, result))
 
     def state(self, position: int) -> bytes:
         """The page's JSON. A damaged frame is named, and the others can still be seen."""
@@ -52,3 +60,14 @@ class Playback:
         except (InputError, RunError, OSError) as error:
             state["notice"] = str(error)
         return msgspec.json.encode(state)
+
+    def _before(self, position: int, result: FrameResult) -> Iterator[list[Block]]:
+        for earlier in reversed(range(position % len(self.recording))[1 - RECENT_FRAMES :]):
+            with suppress(InputError):  # A damaged frame is named when it is shown itself.
+                method, blocks = self._blocks(earlier)
+                if method == result.metrics.method:
+                    yield blocks
+
+    def _read_blocks(self, position: int) -> tuple[str, list[Block]]:
+        result = self.recording.result(position)
+        return result.metrics.method, result.downlink_blocks

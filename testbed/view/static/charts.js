@@ -1,9 +1,10 @@
 "use strict";
 // Drawing primitives. Text only ever enters the page as text nodes, never as markup.
 
-const COLOURS = ["#1f6fd0", "#dd6b12", "#12805c", "#a445b8", "#0e97a8", "#8a6d1d", "#d1478c", "#17212f"];
+const COLOURS = ["#1f6fd0", "#dd6b12", "#12805c", "#a445b8", "#0e97a8", "#8a6d1d", "#d1478c", "#5a4fcf", "#6f9a16", "#8c3b2e"];
 const [BLUE, ORANGE, GREEN] = COLOURS;
-const GREY = "#aab5c4", RULE = "#e9edf3", RED = "#c9282d";
+const colourOf = (index) => COLOURS[index % COLOURS.length];
+const INK = "#17212f", GREY = "#aab5c4", RULE = "#e9edf3", RED = "#c9282d";
 
 function fill(node, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
@@ -20,6 +21,10 @@ const label = (x, y, text, anchor = "middle") => svg("text", { x, y, "text-ancho
 const clamp = (value, low, high) => Math.min(high, Math.max(low, value));
 const minus = (text) => String(text).replace(/-/g, "−");
 const fixed = (value, unit = "") => (value == null ? "–" : minus(value.toFixed(1)) + unit);
+const percent = (share) => (share == null ? "–" : `${share ? +(100 * share).toPrecision(3) : 0}%`);
+const megabits = (rate) => (rate == null ? "–" : (rate / 1e6).toFixed(rate >= 1e7 ? 1 : rate >= 1e5 ? 2 : 3));
+const counted = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
+const row = (kind, ...cells) => html("div", { class: `row ${kind}` }, ...cells);
 
 /** Round ticks that span [low, high], as [value, text] pairs. */
 function ticks(low, high, count = 4, least = 0) {
@@ -33,11 +38,12 @@ function ticks(low, high, count = 4, least = 0) {
   });
 }
 const span = (marks) => [marks[0][0], marks.at(-1)[0]];
+const cloudPath = (pixels) => pixels.map(([u, v]) => `M${u.toFixed(1)} ${v.toFixed(1)}h0`).join("");
 
 /** Axes that fill a box, with methods that draw in the data's units. Points out of range stay at the edge.
- *  With `square`, a unit is as long on both axes. */
-function plot(box, { x, y, xTicks, yTicks, square = false }) {
-  let [left, right, top, bottom] = [30, box.clientWidth - 12, 6, box.clientHeight - 17];
+ *  With `square`, a unit is as long on both axes. `xName` says what the x axis counts. */
+function plot(box, { x, y, xTicks, yTicks, xName, square = false }) {
+  let [left, right, top, bottom] = [36, box.clientWidth - 14, 6, box.clientHeight - (xName ? 31 : 17)];
   if (square) {
     const unit = Math.min((right - left) / (x[1] - x[0]), (bottom - top) / (y[1] - y[0]));
     const spare = (bottom - top - unit * (y[1] - y[0])) / 2;
@@ -45,10 +51,12 @@ function plot(box, { x, y, xTicks, yTicks, square = false }) {
   }
   const px = (value) => left + (right - left) * clamp((value - x[0]) / (x[1] - x[0]), 0, 1);
   const py = (value) => bottom - (bottom - top) * clamp((value - y[0]) / (y[1] - y[0]), 0, 1);
-  const root = canvas(right + 12, box.clientHeight);
+  const root = canvas(right + 14, box.clientHeight);
   const add = (tag, attributes) => root.append(svg(tag, attributes));
   const trace = (points) => points.map(([u, v]) => `${px(u).toFixed(1)},${py(v).toFixed(1)}`).join(" ");
   const chart = {
+    root,
+    pixels: ([u, v]) => [px(u), py(v)],
     line: (points, stroke, style = {}) =>
       add("polyline", { points: trace(points), stroke, fill: "none", "stroke-width": 1.4, "stroke-linejoin": "round", ...style }),
     area: (points, colour) =>
@@ -56,6 +64,10 @@ function plot(box, { x, y, xTicks, yTicks, square = false }) {
     dots(points, colour, r, style = {}) {
       for (const [u, v] of points) add("circle", { cx: px(u), cy: py(v), r, fill: colour, ...style });
     },
+    /** Thousands of dots, as one element. */
+    cloud: (points, stroke, size) =>
+      add("path", { d: cloudPath(points.map(chart.pixels)), stroke, "stroke-width": size, "stroke-linecap": "round", opacity: 0.6 }),
+    band: (upper, lower, colour) => add("polygon", { points: trace([...upper, ...lower.toReversed()]), fill: colour, stroke: colour, "stroke-width": 0.6, opacity: 0.55 }),
     text: ([u, v], text, style = {}) => root.append(fill(label(px(u), py(v) + 3.5, text), style, [])),
     upright: (u, stroke, style = {}) => chart.line([[u, y[0]], [u, y[1]]], stroke, { "stroke-width": 1, ...style }),
   };
@@ -63,20 +75,21 @@ function plot(box, { x, y, xTicks, yTicks, square = false }) {
     chart.upright(value, RULE);
     root.append(label(px(value), bottom + 13, text));
   }
-  for (const [value, text] of yTicks.filter(([value]) => value <= y[1])) {
+  for (const [value, text] of yTicks.filter(([value]) => value >= y[0] && value <= y[1])) {
     chart.line([[x[0], value], [x[1], value]], RULE, { "stroke-width": 1 });
     root.append(label(left - 5, py(value) + 3.5, text, "end"));
   }
+  if (xName) root.append(label((left + right) / 2, bottom + 27, xName));
   box.replaceChildren(root);
   return chart;
 }
 
-/** A titled box in a grid of 24 columns. It takes `beside` of them if the grid shows a floor plan. */
-function panel(grid, title, columns, height, beside = columns) {
+/** A titled card, which takes at least `share` percent of its row. With no `height`, it is as tall as its contents. */
+function panel(title, share, height) {
   const key = html("span", { class: "legend" });
-  const box = html("div", { class: "list", style: `height:${height}px` });
-  grid.append(html("section", { class: "card", style: `--span:${columns};--beside:${beside}`, "data-panel": title }, html("h2", {}, title, key), box));
+  const box = html("div", { class: "list", style: height ? `height:${height}px` : "max-height:340px" });
   return {
+    card: html("section", { class: "card", style: `--share:${share}`, "data-panel": title }, html("h2", {}, title, key), box),
     box,
     /** Each entry is [text, mark, colour]; the last two may be left out. */
     legend: (...entries) =>

@@ -2,8 +2,8 @@
 
 const POLL_MS = 1000, PLAY_MS = 150, TIMEOUT_MS = 5000, STALE_SECONDS = 5;
 const byId = (id) => document.getElementById(id);
-const slider = byId("slider");
-let draw, shown, shownPosition, answeredAt = 0, playing = false;
+const slider = byId("slider"), draw = dashboard(byId("panels"));
+let shown, shownPosition, answeredAt = 0, playing = false;
 
 function setStatus(text, tone, notice) {
   Object.assign(byId("status"), { textContent: text, className: `pill ${tone}` });
@@ -23,37 +23,18 @@ function judge({ length, notice, age, snapshot, jobs }) {
   return setStatus("Live", "good");
 }
 
-function drawTiles({ summary, snapshot }) {
-  const point = snapshot?.point ?? {}, frames = summary?.frames, bits = summary?.feedback?.bits_per_frame;
-  const rate = (value) => (value == null ? "–" : value ? minus(value.toExponential(1)) : "0");
-  const tiles = [
-    ["Downlink SINR", fixed(point.downlink_sinr_db, " dB")],
-    ["Predicted SINR", fixed(point.downlink_predicted_sinr_db, " dB")],
-    ["Uplink SINR", fixed(point.uplink_sinr_db, " dB")],
-    [point.nmse_basis === "expected" ? "Expected NMSE" : "Transfer NMSE", fixed(point.nmse_db, " dB")],
-    ["Downlink BER", rate(point.downlink_ber)],
-    ["Pilots to downlink", summary?.gap_ms == null ? "–" : `${summary.gap_ms} ms`],
-    ["Feedback, bit/frame", bits == null ? "–" : Math.round(bits).toLocaleString("en")],
-    ["Frames completed", String(frames?.completed ?? "–")],
-    ["Frames dropped", String(frames?.dropped ?? "–")],
-  ];
-  byId("tiles").replaceChildren(...tiles.map(([name, value]) => html("div", { class: "card" }, html("small", {}, name), html("b", {}, value))));
-}
-
 function show(state) {
-  const { snapshot, length, title } = (shown = state);
-  if (byId("player").hidden !== !length || !draw) {
-    byId("panels").replaceChildren();
-    draw = dashboard(byId("panels"), !length);
-  }
+  const { snapshot, length, title } = (shown = state), array = snapshot?.array;
   byId("player").hidden = !length;
   slider.max = (length ?? 1) - 1;
   byId("title").textContent = title;
-  byId("frame").textContent = snapshot ? `Frame ${snapshot.point.frame} · ${snapshot.point.method}` : "";
-  byId("setup").textContent = snapshot
-    ? `M = ${snapshot.array.columns * snapshot.array.rows}, N = ${snapshot.array.receive.length}, K = ${snapshot.user_count}` : "";
+  byId("frame").textContent = snapshot ? `Frame ${snapshot.point.frame} · ${methodName(snapshot.point.method)}` : "";
+  Object.assign(byId("radios"), { textContent: snapshot?.radios ?? "", hidden: !snapshot?.radios });
+  byId("setup").textContent = array
+    ? `${array.columns * array.rows} antennas, of which ${array.receive.length} receive; ${counted(snapshot.user_count, "user")}`
+      + (snapshot.user_antennas > 1 ? ` of ${snapshot.user_antennas} antennas, whose pictures are of the first` : "") : "";
   judge(state);
-  drawTiles(state);
+  drawTiles(byId("tiles"), state);
   draw(state);
 }
 

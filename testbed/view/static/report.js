@@ -1,15 +1,16 @@
 // Draws the pictures of each recording, and the charts that compare them.
 
 const recordings = JSON.parse(document.getElementById("data").textContent);
-const painters = [...document.querySelectorAll(".pictures")].map((grid, index) => {
-  const draw = dashboard(grid, false);
-  return () => draw(recordings[index]);
+const painters = [...document.querySelectorAll(".dashboard")].map((root, index) => {
+  const draw = dashboard(root);
+  return () => draw({ ...recordings[index], listed: true });
 });
 const comparison = document.getElementById("comparison");
 if (comparison) {
-  const draw = historyPanels(comparison, 180);
+  const draw = panels(comparison, [["Sum rate, bit/s/Hz", drawSumRate], ["Bit error rate before decoding", drawErrorRate], ["NMSE, dB", drawNmse]]
+    .map(([title, drawing]) => [title, 33, 190, drawing, () => true]));
   const history = recordings.flatMap(({ name, history }) => history.map((point) => ({ ...point, method: `${name}: ${point.method}` })));
-  painters.push(() => draw(history));
+  painters.push(() => draw({ history }));
 }
 const paint = () => painters.forEach((painter) => painter());
 addEventListener("resize", paint);

@@ -7,20 +7,23 @@ from scipy import stats
 
 from testbed.cli.main import cli
 from testbed.recording import Recording
-from testbed.view.intervals import interval, positive_interval
+from testbed.view.report import report
 from tests.testbed.view.frames import MARKUP, record
 
 
-def test_the_interval_is_students():
-    batches = [1.0, 2.5, 2.0, 4.0]
-    assert interval(np.mean(batches), batches) == pytest.approx(stats.ttest_1samp(batches, 0).confidence_interval())
-    assert interval(1.0, [1.0]) is None
+def test_a_report_leads_with_the_best_method_and_students_interval(tmp_path):
+    folder = record(tmp_path / "run", "processing.transfer=none,mnomp")
+    rates = np.array([sum(np.log2(1 + b.sinr) for b in frame.downlink) for frame in Recording(folder).metrics()])
+    none, mnomp = rates[::2], rates[1::2]
+    lead = re.search(r"(?s)<main>\s*(<section.*?</section>)", page := report([folder]))[1]
+    assert f"On simulated radios, mnomp gave a sum rate of {mnomp.mean():.1f} bit/s/Hz" in lead
+    assert "[{:.1f}, {:.1f}]".format(*stats.ttest_1samp(mnomp, 0).confidence_interval()) in lead
+    assert "[{:+.2f}, {:+.2f}]".format(*stats.ttest_rel(mnomp, none).confidence_interval()) in page
+    assert "<table" not in lead
 
 
-def test_the_interval_of_a_mean_power_covers_it_19_times_in_20():
-    draws = np.random.default_rng(0).exponential(size=(1000, 10, 5)).mean(axis=2)
-    bounds = np.array([positive_interval(batches.mean(), batches.tolist()) for batches in draws])
-    assert np.mean((bounds[:, 0] < 1) & (bounds[:, 1] > 1)) == pytest.approx(0.95, abs=0.02)
+def test_a_run_with_no_data_gets_a_report(tmp_path):
+    assert "No completed frame carried data" in report([record(tmp_path / "run", "frame.schedule=BGP", frames=1)])
 
 
 def test_a_report_compares_in_plain_tables_and_fetches_nothing(tmp_path):
