@@ -18,6 +18,9 @@ from .recording import replay as replay
 from .recording import verify as verify
 from .runs.own_samples import Radios as Radios
 from .runs.running import run as run
+from .studies.datasets.gathering import dataset as dataset
+from .studies.datasets.gathering import dataset_batches as dataset_batches
+from .studies.datasets.pairs import Dataset as Dataset
 from .studies.labelled import to_xarray as to_xarray
 from .studies.sweep.running import sweep as sweep
 from .view.figures import plot_adaptation as plot_adaptation

@@ -77,7 +77,12 @@ def test_processing_knows_neither_the_config_nor_the_radios():
         ),
         (
             ["testbed.radios.simulation"],
-            ["testbed.radios", "testbed.metrics.truth", "testbed.studies.sweep.trial"],
+            [
+                "testbed.radios",
+                "testbed.metrics.truth",
+                "testbed.studies.sweep.trial",
+                "testbed.studies.datasets.drawn",
+            ],
         ),
         (["pickle"], []),
     ],

@@ -50,6 +50,7 @@ COMMANDS = {
     "Study": {
         "transfer": ("transfer", "Fill in or score your own channels", "transfer h.npy --antennas 32"),
         "select": ("select", "Choose the receiving antennas", "select --antennas 128 --receivers 32"),
+        "dataset": ("dataset", "Save pilots and channels to learn from", "dataset lab --count 10000 --out room.npz"),
         "sweep": ("sweep", "Run a grid of config keys", "sweep --vary sim.snr_db=0,10 --out snr"),
         "paper": ("paper", "Reproduce the paper's results", "paper --out figures --quick"),
         "budget": ("budget", "Cost and power of the four architectures", "budget --antennas 128 --receivers 16"),
