@@ -20,6 +20,12 @@ class DriverSettings:
         return self.radio.tx_gain_db if self.board.tx_gain_db is None else self.board.tx_gain_db
 
     @property
+    def usrp_tx_gain_db(self) -> float:
+        """Of this board, if it is a USRP: dB above its weakest."""
+        own = self.board.usrp_tx_gain_db
+        return (self.radio.usrp_tx_gain_db or 0.0) if own is None else own
+
+    @property
     def rx_gain_db(self) -> float:
         """Of this board."""
         return self.radio.rx_gain_db if self.board.rx_gain_db is None else self.board.rx_gain_db

@@ -1,13 +1,33 @@
 """What every radio does, simulated or real: it moves time-domain IQ samples, one burst at a time."""
 
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Literal, Protocol, runtime_checkable
 
 import numpy as np
 
 
 class RadioError(RuntimeError):
     """A radio could not do what it was asked. The message names the cause and the fix."""
+
+
+Cause = Literal["late", "early", "overflow", "underflow", "gap", "stale", "silent"]
+CAUSES: dict[Cause, str] = {
+    "late": "the host handed a burst over after its time",
+    "early": "a burst was asked for too far ahead, so its clock must have jumped",
+    "overflow": "a capture overflowed, as its link to the host is too slow",
+    "underflow": "a burst ran out of samples, as its link to the host is too slow",
+    "gap": "packets were lost between it and the host",
+    "stale": "a timestamp was that of another burst",
+    "silent": "a burst neither came nor failed in time",
+}
+
+
+class BurstLost(RadioError):
+    """A timed radio did not keep an appointment. It has dropped all its bursts, and is fit for the next."""
+
+    def __init__(self, cause: Cause) -> None:
+        super().__init__(CAUSES[cause])
+        self.cause: Cause = cause
 
 
 @dataclass(frozen=True)
@@ -46,8 +66,10 @@ class Burst:
     lag: tuple[int, int] = (0, 0)
     """Clocks, 0 or 1, by which a triggered board holds back its capture and its sending. Other radios ignore it."""
     start: float | None = None
-    """When to start, in seconds on the array's clock; None for as soon as possible. A radio that cannot start by time
+    """When to start, in seconds on the radio's clock; None for as soon as possible. A radio that cannot start by time
     ignores it, and its capture says when it did start."""
+    queued: bool = False
+    """A timed radio keeps the bursts that it holds, and this one comes after them."""
 
     def check(self, radio: RadioInfo) -> None:
         """Raise `RadioError` unless that radio can take this burst."""
@@ -67,6 +89,21 @@ class Burst:
 
 
 @dataclass(frozen=True)
+class ClockReading:
+    """A look at a timed radio's clock. All times are in seconds."""
+
+    now: float
+    host: float
+    """The same moment on the monotonic clock of the host that holds this reading."""
+    last_pps: float = 0.0
+    """What it read on the last PPS edge."""
+    locked: bool = True
+    """Whether it runs from the reference that its config names."""
+    slack: float = 0.0
+    """After a burst: how much sooner than it had to be that burst was handed over."""
+
+
+@dataclass(frozen=True)
 class Capture:
     """What a radio heard in one burst."""
 
@@ -78,6 +115,8 @@ class Capture:
     """When the burst fired, in seconds on the radio's own clock."""
     temperature: float | None = None
     """Of the chip, in degrees Celsius."""
+    clock: ClockReading | None = None
+    """Of a timed radio, as it was collected."""
 
 
 class Radio(Protocol):
@@ -98,3 +137,14 @@ class Radio(Protocol):
 
     def close(self) -> None:
         """Silence every transmitter and let go of the hardware. Safe to call twice, and after an error."""
+
+
+@runtime_checkable
+class TimedRadio(Radio, Protocol):
+    """A radio that starts each burst at its `start`, or raises `BurstLost`. It collects them in the order of arming."""
+
+    def read_clock(self, wait: float = 0.0) -> ClockReading:
+        """Its time, after so many seconds. Any burst that was never collected is dropped."""
+
+    def latch(self, time: float) -> None:
+        """Set its clock to `time` on the next PPS edge."""

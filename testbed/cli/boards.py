@@ -9,6 +9,7 @@ import click
 from drivers.boards import LEFT_POWERED_DOWN, release_board
 from drivers.radio import RadioError
 from drivers.settings import BoardSettings, RadioSettings
+from sim_backend.usrp.module import module_path
 from testbed.cli.common import new_file, out, set_option
 from testbed.config import change_config, load_config
 from testbed.config.loading import plugins_of, preset_path
@@ -29,7 +30,7 @@ def mute(source: str, names: tuple[str, ...]) -> None:
     Only the config's [[boards]] and plugins are read, so that a mistake elsewhere in it cannot stand in the way.
     """
     listed, plugins = _read_boards(source)
-    boards, problems = [board for board in listed if board.uri or not board.is_ad936x], []
+    boards, problems = [board for board in listed if board.uri or not board.is_built_in], []
     if unknown := set(names) - {board.name for board in boards}:
         raise InputError(f"{source} has no board called {min(unknown)!r} with a uri, so nothing was silenced")
     boards = [board for board in boards if board.name in names or not names]
@@ -37,7 +38,7 @@ def mute(source: str, names: tuple[str, ...]) -> None:
         raise InputError(f"{source} has no board with a uri, so nothing was silenced")
     for board in boards:
         try:
-            if not board.is_ad936x:
+            if not board.is_built_in:
                 load_plugins(plugins)
             opening.mute(board, RadioSettings())
         except (RadioError, RunError, InputError) as error:
@@ -85,12 +86,14 @@ def _read_boards(source: str) -> tuple[list[BoardSettings], list[str]]:
 @click.option("--out", "target", type=click.Path(path_type=Path), help="Write a new config that reaches these boards.")
 @set_option
 def emulate(source: str, target: Path | None, overrides: tuple[str, ...]) -> None:
-    """Serve a config's boards on loopback, to any IIO client, until Ctrl-C."""
+    """Serve a config's boards on loopback, to any IIO or UHD client, until Ctrl-C."""
     config, target = load_config(source, overrides), target and new_file(target)
     with served(config, build_bench(config)) as addressed, suppress(KeyboardInterrupt):
         if target:
             target.write_text(commented_toml(change_config(addressed, {"radio.backend": "boards"})), encoding="utf-8")
         for board in addressed.boards:
             out.print(f"{board.uri}  {board.name}: {', '.join(board.chains)}", soft_wrap=True)
+        if any(board.is_usrp for board in config.boards):
+            out.print(f"Other programs find the USRPs with UHD_MODULE_PATH={module_path().parent}", soft_wrap=True)
         while True:
             time.sleep(60)

@@ -2,28 +2,51 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import zmq
 
-from drivers.radio import Burst, Capture, RadioInfo
+from drivers.radio import Burst, Capture, Cause, ClockReading, RadioInfo
 from testbed.config import Config
 from testbed.errors import FrameDropped, RunError
 from testbed.nodes import messages
 from testbed.nodes.access import listen
 from testbed.nodes.accounts import Connection
-from testbed.nodes.messages import Abort, Arm, Captured, Collect, Done, Fault, Heard, Hello, Step, Trigger
+from testbed.nodes.messages import (
+    Abort,
+    Arm,
+    Captured,
+    ClockRead,
+    Collect,
+    Done,
+    Fault,
+    Heard,
+    Hello,
+    Missed,
+    ReadClock,
+    Reply,
+    Step,
+    Trigger,
+)
 from testbed.nodes.roster import Node, Roster
 from testbed.radios.emulation import reachable
-from testbed.radios.fleet import Fleet, collection_order
+from testbed.radios.fleet import BurstMissed, Bursts, Captures, Fleet, collection_order
 from testbed.radios.opening import warn_of_power_down
 
 _POLL_MS = 20
 _SAMPLES_PER_TIMEOUT = 2_000_000
 _STALL_SECONDS = 1.0
-_Reply = tuple[Done | Captured, np.ndarray]
+_ANSWERED = {Captured: Collect.__name__, ClockRead: ReadClock.__name__}
+_Reply = tuple[Reply, np.ndarray]
+_Ticket = tuple[str, int, int, float]
+"""The fields that every step of one radio's burst shares."""
+_Key = tuple[str, float]
+"""A radio, and the deadline of its burst."""
+_Sent = Mapping[_Key, Burst]
 
 
 class Hub(Fleet):
@@ -81,51 +104,109 @@ class Hub(Fleet):
         self._roster.check()
         return {name: info for node in self._nodes for name, info in node.radios.items()}
 
-    def send(self, bursts: Mapping[str, Burst]) -> Callable[[], dict[str, Capture]]:
+    def send(self, bursts: Bursts) -> Callable[[], Captures]:
         """Arm and trigger the named radios; the result collects them. Either step may raise `FrameDropped`."""
-        self._catch_up()
-        holders = {name: node for node in self._nodes for name in node.radios if name in bursts}
-        if missing := bursts.keys() - holders.keys():
-            raise FrameDropped(f"radio {min(missing)} is down")
-        samples = sum(
-            len(burst.chains) * burst.length + holders[name].radios[name].receivers * burst.capture
-            for name, burst in bursts.items()
-        )
-        deadline = time.monotonic() + self._control.burst_timeout * max(1, samples / _SAMPLES_PER_TIMEOUT)
-        self._fired += 1
-        tickets = {
-            name: (name, burst.frame, burst.index, deadline + holders[name].clock_ahead)
-            for name, burst in bursts.items()
-        }
+        return self._in_rounds(bursts, hold=False)
+
+    def hold(self, bursts: Bursts) -> Callable[[], Captures]:
+        """As `send`, but the radios go on sending until the result is called."""
+        return self._in_rounds(bursts, hold=True)
+
+    def queue(self, plan: Sequence[Bursts]) -> Callable[[], list[Captures]]:
+        """Hand timed radios several bursts at once; the result collects them all."""
+        holders = self._holders({name for bursts in plan for name in bursts})
+        deadline = self._deadline(plan, holders)
+        ready, collect, tickets = list[Step](), list[Step](), []
+        for number, bursts in enumerate(plan):
+            tickets.append(_tickets(bursts, holders, deadline + 1e-3 * number))  # A deadline also names its burst.
+            for arm in self._arming(bursts, tickets[-1]):
+                ready += [arm, Trigger(*tickets[-1][arm.radio])]
+                collect.append(Collect(*tickets[-1][arm.radio]))
+        sent = {(name, own[name][-1]): bursts[name] for own, bursts in zip(tickets, plan, strict=True) for name in own}
+        pending = self._exchange([ready, collect], holders, sent, deadline)
+
+        def captures() -> list[Captures]:
+            answers = pending()
+            return [{name: answers[name, ticket[-1]] for name, ticket in own.items()} for own in tickets]
+
+        return captures
+
+    def clocks(self, names: Collection[str], wait: float = 0.0, latch: float | None = None) -> dict[str, ClockReading]:
+        """Read timed radios' clocks, after `wait` seconds. With `latch`, they take that time on the next PPS edge."""
+        holders, deadline = self._holders(names), time.monotonic() + self._control.burst_timeout + wait
+        steps: list[Step] = [ReadClock(name, 0, 0, deadline + holders[name].clock_ahead, wait, latch) for name in names]
+        return {name: reading for (name, _), reading in self._exchange([steps], holders, {}, deadline)().items()}
+
+    def _in_rounds(self, bursts: Bursts, hold: bool) -> Callable[[], Captures]:
+        holders = self._holders(bursts)
+        tickets = _tickets(bursts, holders, deadline := self._deadline([bursts], holders))
         rounds: list[list[Step]] = [
-            [_arming(tickets[name], burst, self._fired) for name, burst in bursts.items()],
+            list(self._arming(bursts, tickets)),
             [Trigger(*ticket) for ticket in tickets.values()],
             *([Collect(*tickets[name]) for name in names] for names in collection_order(bursts)),
         ]
-        if len({node.name for node in holders.values()}) == 1:  # One node takes its steps in order, with no barrier.
+        if len({node.name for node in holders.values()}) == 1 and not hold:  # One node needs no barrier.
             rounds = [[step for steps in rounds for step in steps]]
-        captures: dict[str, Capture] = {}
+        sent = {(name, ticket[-1]): bursts[name] for name, ticket in tickets.items()}
+        pending = self._exchange(rounds, holders, sent, deadline, held=2 * hold)
+        return lambda: {name: capture for (name, _), capture in pending().items()}
+
+    def _holders(self, names: Collection[str]) -> dict[str, Node]:
+        self._catch_up()
+        holders = {name: node for node in self._nodes for name in node.radios if name in names}
+        if missing := set(names) - holders.keys():
+            raise FrameDropped(f"radio {min(missing)} is down")
+        return holders
+
+    def _deadline(self, plan: Sequence[Bursts], holders: Mapping[str, Node]) -> float:
+        samples = sum(
+            len(burst.chains) * burst.length + holders[name].radios[name].receivers * burst.capture
+            for bursts in plan
+            for name, burst in bursts.items()
+        )
+        return time.monotonic() + self._control.burst_timeout * max(1, samples / _SAMPLES_PER_TIMEOUT)
+
+    def _arming(self, bursts: Bursts, tickets: Mapping[str, _Ticket]) -> Iterator[Arm]:
+        self._fired += 1
+        for name, burst in bursts.items():
+            shape = burst.length, burst.chains, burst.capture, burst.repeat
+            yield Arm(*tickets[name], *shape, burst.bursts_per_frame, burst.lag, self._fired, burst.start, burst.queued)
+
+    def _exchange(
+        self, rounds: list[list[Step]], holders: Mapping[str, Node], sent: _Sent, deadline: float, held: int = 0
+    ) -> Callable[[], dict[_Key, Any]]:
+        """Go through rounds of steps, with a barrier after each. The result waits for the last, and gives the answers.
+
+        The last `held` rounds are not even begun until then.
+        """
+        answers: dict[_Key, Any] = {}
 
         def wait_for(steps: list[Step], deadline: float) -> None:
             try:
-                captures.update(self._replies(steps, holders, bursts, deadline))
+                answers.update(self._replies(steps, holders, sent, deadline))
             except FrameDropped:
-                for name, node in holders.items():
-                    self._socket.send_multipart([node.token, *messages.encode(Abort(*tickets[name]))])
+                for (name, until), burst in sent.items():
+                    abort = Abort(name, burst.frame, burst.index, until)
+                    self._socket.send_multipart([holders[name].token, *messages.encode(abort)])
                 raise
 
-        for steps in rounds[:-1]:
-            self._post(steps, holders, bursts)
+        for steps in rounds[: -(held or 1)]:
+            self._post(steps, holders, sent)
             wait_for(steps, deadline)
-        self._post(rounds[-1], holders, bursts)
+        if not held:
+            self._post(rounds[-1], holders, sent)
         posted = time.monotonic()
 
-        def collect() -> dict[str, Capture]:
+        def finish() -> dict[_Key, Any]:
             self._read_at = time.monotonic()
-            wait_for(rounds[-1], deadline + self._read_at - posted)  # The nodes are not to blame for our own work.
-            return captures
+            patience = deadline + self._read_at - posted  # The nodes are not to blame for our own work.
+            for steps in rounds[-(held or 1) :]:
+                if held:
+                    self._post(steps, holders, sent)
+                wait_for(steps, patience)
+            return answers
 
-        return collect
+        return finish
 
     def _catch_up(self) -> None:
         """After long work elsewhere, the heartbeats that waited are stale. Answer them, and hear fresh ones."""
@@ -136,10 +217,10 @@ class Hub(Fleet):
                     self._receive()
         self._read_at = time.monotonic()
 
-    def _post(self, steps: list[Step], holders: Mapping[str, Node], bursts: Mapping[str, Burst]) -> None:
+    def _post(self, steps: list[Step], holders: Mapping[str, Node], sent: _Sent) -> None:
         by_node = defaultdict(list)
         for step in steps:
-            samples = bursts[step.radio].transmit if isinstance(step, Arm) else None
+            samples = sent[step.radio, step.deadline].transmit if isinstance(step, Arm) else None
             by_node[holders[step.radio].name].append(messages.encode(step, samples))
         for name, own in by_node.items():
             node = self._roster.nodes[name]
@@ -147,10 +228,12 @@ class Hub(Fleet):
                 self._socket.send_multipart([node.token, *frames], copy=False)
 
     def _replies(
-        self, steps: list[Step], holders: Mapping[str, Node], bursts: Mapping[str, Burst], deadline: float
-    ) -> dict[str, Capture]:
+        self, steps: list[Step], holders: Mapping[str, Node], sent: _Sent, deadline: float
+    ) -> dict[_Key, Capture | ClockReading]:
         """Wait for the reply to every step: the barrier."""
-        waiting, captures = {(step.radio, type(step).__name__, step.deadline) for step in steps}, {}
+        waiting = {(step.radio, type(step).__name__, step.deadline) for step in steps}
+        answers: dict[_Key, Capture | ClockReading] = {}
+        lost: dict[str, Cause] = {}
         while waiting:
             busy, now = self._socket.poll(_POLL_MS), time.monotonic()
             away, self._read_at = now - self._read_at, now
@@ -159,16 +242,22 @@ class Hub(Fleet):
             for name, *_ in sorted(waiting) if not busy or now > deadline else ():
                 self._check_alive(holders[name], deadline)
             for reply, samples in self._receive() if busy else ():
-                key = (reply.radio, reply.step if isinstance(reply, Done) else Collect.__name__, reply.deadline)
-                if key in waiting and isinstance(reply, Captured):
-                    shape = (holders[reply.radio].radios[reply.radio].receivers, bursts[reply.radio].capture)
-                    if samples.size != shape[0] * shape[1] or len(reply.clipped) != shape[0]:
-                        raise FrameDropped(f"radio {reply.radio} returned a capture of the wrong size")
-                    captures[reply.radio] = Capture(
-                        samples.reshape(shape), np.array(reply.clipped), reply.time, reply.temperature
-                    )
-                waiting.discard(key)
-        return captures
+                name, key = reply.radio, (reply.radio, reply.deadline)
+                if isinstance(reply, Missed):
+                    if key in sent:
+                        lost.setdefault(name, reply.cause)
+                        waiting = {each for each in waiting if each[0] != name}
+                    continue
+                step = reply.step if isinstance(reply, Done) else _ANSWERED[type(reply)]
+                if (name, step, reply.deadline) in waiting:
+                    waiting.remove((name, step, reply.deadline))
+                    if isinstance(reply, Captured):
+                        answers[key] = _capture(reply, samples, holders[name], sent[key])
+                    elif isinstance(reply, ClockRead):
+                        answers[key] = _on_our_clock(reply.clock, holders[name])
+        if lost:
+            raise BurstMissed(lost)
+        return answers
 
     def _check_alive(self, node: Node, deadline: float) -> None:
         died = node.process and node.process.ended
@@ -191,15 +280,26 @@ class Hub(Fleet):
         replies, token = [], sender.bytes
         for reply, own in messages.split(message, samples):
             for node in self._nodes:
-                if isinstance(reply, Done | Captured) and reply.radio in node.radios and node.token == token:
+                if isinstance(reply, Reply) and reply.radio in node.radios and node.token == token:
                     node.heard_at = self._read_at  # A node that is working sends no heartbeat.
                     replies.append((reply, own))
         return replies
 
 
-def _arming(ticket: tuple[str, int, int, float], burst: Burst, sequence: int) -> Arm:
-    shape = burst.length, burst.chains, burst.capture, burst.repeat
-    return Arm(*ticket, *shape, burst.bursts_per_frame, burst.lag, sequence, burst.start)
+def _tickets(bursts: Bursts, holders: Mapping[str, Node], deadline: float) -> dict[str, _Ticket]:
+    return {name: (name, each.frame, each.index, deadline + holders[name].clock_ahead) for name, each in bursts.items()}
+
+
+def _capture(reply: Captured, samples: np.ndarray, node: Node, burst: Burst) -> Capture:
+    shape = (node.radios[reply.radio].receivers, burst.capture)
+    if samples.size != shape[0] * shape[1] or len(reply.clipped) != shape[0]:
+        raise FrameDropped(f"radio {reply.radio} returned a capture of the wrong size")
+    clock = reply.clock and _on_our_clock(reply.clock, node)
+    return Capture(samples.reshape(shape), np.array(reply.clipped), reply.time, reply.temperature, clock)
+
+
+def _on_our_clock(reading: ClockReading, node: Node) -> ClockReading:
+    return replace(reading, host=reading.host - node.clock_ahead)
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from drivers.radio import RadioInfo
+from drivers.radio import Cause, ClockReading, RadioInfo
 
 PROTOCOL = b"asymimo/1"
 MAX_FRAME_BYTES = 1 << 30
@@ -66,6 +66,7 @@ class Arm(Step, frozen=True):
     sequence: int = 0
     """Counts the controller's bursts. Deadlines cannot order them, as a large burst gets a late one."""
     start: float | None = None
+    queued: bool = False
 
 
 class Trigger(Step, frozen=True):
@@ -80,6 +81,25 @@ class Abort(Step, frozen=True):
     """Stop sending: the burst was given up. There is no reply."""
 
 
+class ReadClock(Step, frozen=True):
+    """Of a timed radio, after `wait` seconds. With `latch`, it is first told to take that time on the next PPS edge."""
+
+    wait: float
+    latch: float | None
+
+
+class ClockRead(Step, frozen=True):
+    """The reply to `ReadClock`."""
+
+    clock: ClockReading
+
+
+class Missed(Step, frozen=True):
+    """In place of any reply: a timed radio lost this burst, and has dropped those after it."""
+
+    cause: Cause
+
+
 class Done(Step, frozen=True):
     """The reply to `Arm` and to `Trigger`."""
 
@@ -92,6 +112,7 @@ class Captured(Step, frozen=True):
     clipped: list[float]
     time: float
     temperature: float | None
+    clock: ClockReading | None = None
 
 
 class Batch(msgspec.Struct, tag=True, frozen=True):
@@ -102,7 +123,8 @@ class Batch(msgspec.Struct, tag=True, frozen=True):
     """Of each one's samples."""
 
 
-Message = Hello | Fault | Heard | Arm | Trigger | Collect | Abort | Done | Captured | Batch
+Reply = Done | Captured | ClockRead | Missed
+Message = Hello | Fault | Heard | Arm | Trigger | Collect | Abort | ReadClock | Reply | Batch
 _DECODER = msgspec.msgpack.Decoder(Message)
 
 

@@ -12,13 +12,11 @@ import sys
 import time
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
-from typing import Any
 
 import msgspec
-import numpy as np
 import zmq
 
-from drivers.radio import Burst, Radio, RadioError
+from drivers.radio import Radio, RadioError
 from sim_backend.radios import SimulatedRadio
 from testbed.config import Config
 from testbed.errors import InputError, RunError
@@ -28,22 +26,17 @@ from testbed.nodes.messages import (
     HEARTBEAT_SECONDS,
     MAX_FRAME_BYTES,
     UNANSWERED_HEARTBEATS,
-    Abort,
-    Arm,
-    Captured,
-    Collect,
-    Done,
     Fault,
     Heard,
     Hello,
     Step,
-    Trigger,
     decode,
     encode,
     join,
     split,
 )
 from testbed.nodes.process import pulse, setup_digest
+from testbed.nodes.stepper import Stepper
 from testbed.radios.opening import open_radios
 
 _POLL_MS = 50
@@ -54,55 +47,9 @@ _LULL_MS = 4
 def claim_radios(config: Config, node: str) -> Mapping[str, Radio]:
     """Open the radios of one node, unless another node on this host has them."""
     for board in () if config.simulated else config.boards:
-        if board.name == node and board.uri and not hold(f"board {board.uri}"):
+        if board.name == node and board.place and not hold(f"board {board.place}"):
             raise RadioError(f"another node on this host holds the board {node}; stop its run or controller first")
     return open_radios(config, node)
-
-
-class Stepper:
-    """Takes one radio through its bursts. A step that is late, repeated or out of turn does nothing."""
-
-    def __init__(self, radio: Radio) -> None:
-        self._radio, self._sequence, self._deadline = radio, -1, -math.inf
-        self._next: type[Step] = Arm
-
-    def take(self, step: Step, samples: np.ndarray) -> list[Any] | None:
-        """The frames of the reply, if the step was obeyed and has one."""
-        ticket = (step.radio, step.frame, step.burst, step.deadline)
-        if time.monotonic() > step.deadline:
-            return None
-        if isinstance(step, Arm) and step.sequence > self._sequence:
-            if step.length < 1 or samples.size != len(step.chains) * step.length:
-                return None
-            rows = samples.reshape(-1, step.length) if step.chains else None
-            details = step.chains, step.capture, step.repeat, step.bursts_per_frame, step.lag, step.start
-            self._radio.arm(Burst(step.frame, step.burst, step.length, rows, *details))
-            self._sequence, self._deadline, self._next = step.sequence, step.deadline, Trigger
-            return encode(Done(*ticket, "Arm"))
-        if step.deadline != self._deadline:
-            return None
-        if isinstance(step, Abort):
-            self._stand_down()
-        elif isinstance(step, Trigger) and self._next is Trigger:
-            self._radio.trigger()
-            self._next = Collect
-            return encode(Done(*ticket, "Trigger"))
-        elif isinstance(step, Collect) and self._next is Collect:
-            capture, self._next = self._radio.collect(), Arm
-            return encode(
-                Captured(*ticket, capture.clipped.tolist(), float(capture.time), capture.temperature), capture.samples
-            )
-        return None
-
-    def expire(self) -> None:
-        """Stop sending a burst whose deadline has passed."""
-        if time.monotonic() > self._deadline:
-            self._stand_down()
-
-    def _stand_down(self) -> None:
-        if self._next is not Arm:  # Arming with nothing drops the burst and, unlike closing, keeps the phases.
-            self._radio.arm(Burst(0, 0, length=64))
-            self._next = Arm
 
 
 class Heartbeat:

@@ -11,6 +11,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+from drivers.settings import USRP_KEYS
 from testbed.config import Config
 from testbed.radios.opening import mute_after_kill
 
@@ -27,8 +28,11 @@ def node_names(config: Config) -> list[str]:
 
 def setup_digest(config: Config) -> str:
     """Of all that makes a node's radios what they are."""
+    # With no USRP their keys are left out, so that a node from before they existed can still join.
+    keys = () if any(board.is_usrp for board in config.boards) else USRP_KEYS
     shared = config.model_dump_json(
-        include={"radio", "boards", *(("seed", "array", "sim") if config.simulated else ())}
+        include={"radio", "boards", *(("seed", "array", "sim") if config.simulated else ())},
+        exclude={"radio": set(keys), "boards": {"__all__": set(keys)}},
     )
     return hashlib.sha256(f"{shared} {config.users.count} {config.probes} {config.amplitude}".encode()).hexdigest()
 

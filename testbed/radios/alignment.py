@@ -10,6 +10,7 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -20,14 +21,13 @@ from testbed.errors import FrameDropped
 from testbed.frame.bursts import Transmission
 from testbed.frame.layout import Layout
 from testbed.frame.slots import DIRECTIONS, Direction
-from testbed.radios.clock import open_clock
-from testbed.radios.fleet import Fleet
-from testbed.radios.ranging import Ranger, Receptions
+from testbed.radios.clock import TimedClock, open_clock
+from testbed.radios.fleet import BurstMissed, Fleet
+from testbed.radios.ranging import LONGEST_DELAY, Ranger, Receptions
+from testbed.radios.timed import TimedFleet
 from testbed.radios.transport import FleetTransport
 from testbed.radios.wiring import Wiring
 
-LONGEST_DELAY = 4096
-"""Samples, beyond the timing margin."""
 STEADY_BURSTS = 16
 """Two boards that can slip keep step for this long by chance once in 65,000 times."""
 _CORRECTIONS = 3
@@ -60,7 +60,9 @@ class AlignedTransport(FleetTransport):
     """Times the boards before the first burst, and again after a restart or a burst that failed."""
 
     def __init__(self, config: Config, fleet: Fleet) -> None:
-        super().__init__(Wiring(config), fleet, open_clock(config))
+        self.timed = timed = TimedFleet(config, fleet) if any(board.is_usrp for board in config.boards) else None
+        clock = TimedClock(timed.earliest) if timed and timed.wired else open_clock(config)
+        super().__init__(Wiring(config), timed or fleet, clock)
         self.timing = Timing()
         self.delay: dict[Direction, int] = dict.fromkeys(DIRECTIONS, 0)
         """Samples by which each direction's captures are moved."""
@@ -88,6 +90,8 @@ class AlignedTransport(FleetTransport):
     def _retimed_on_failure(self) -> Iterator[None]:
         try:
             yield
+        except BurstMissed:
+            raise
         except FrameDropped as error:  # Giving a burst up reopens the transmit buffers, which may move their beats.
             self._frame = self._tunings = None
             if len(self._wiring.array_radios) > 1:
@@ -100,26 +104,42 @@ class AlignedTransport(FleetTransport):
         if self._layout.free_running and len(tunings) == 1:  # A preamble places each burst, and nothing can slip.
             self._tunings = tunings
             return
-        ranger = Ranger(self._wiring, self._layout, lambda sent: FleetTransport.send(self, frame, -1, sent)())
+        ranger = Ranger(self._wiring, self._layout, partial(self.fire_again, frame, -1))
         up, reach = self._fleet.radios(), LONGEST_DELAY * (not self._layout.free_running)
-        arrivals = self.timing.downlink = ranger.downlink(
-            [t for t in terminals if self._wiring.terminals[t][0] in up], reach
-        )
+        terminals = [terminal for terminal in terminals if self._wiring.terminals[terminal][0] in up]
+        arrivals = self.timing.downlink = next(ranger.downlink(terminals, reach))
+        if self._level_the_unwired():
+            arrivals = self.timing.downlink = next(ranger.downlink(terminals, reach))
         if not arrivals:
             return
         best = max(
             arrivals, key=lambda terminal: (len(arrivals[terminal]), min(r.power for r in arrivals[terminal].values()))
         )
-        if not (answer := ranger.uplink(best, reach)):
+        if not (answer := next(ranger.uplink(best, reach))):
             return
         late = max(0, *(reception.start for reception in [*arrivals[best].values(), *answer.values()]))
-        self._stop_slips("downlink", arrivals[best], lambda: ranger.downlink([best], late).get(best, {}))
-        self._stop_slips("uplink", answer, lambda: ranger.uplink(best, late))
+        self._stop_slips(
+            "downlink",
+            arrivals[best],
+            lambda times: (each.get(best, {}) for each in ranger.downlink([best], late, times)),
+        )
+        self._stop_slips("uplink", answer, partial(ranger.uplink, best, late))
         if not self._layout.free_running:
             delays = self.timing.terminal_delays()
             middle = round((min(delays.values()) + max(delays.values())) / 2)
             self.delay = {"downlink": middle, "uplink": round(delays[best] + _median_delay(answer)) - middle}
         self._tunings = tunings
+
+    def _level_the_unwired(self) -> bool:
+        """A user that is timed by the beacon hears it with no delay. Give it that of any wired terminals beside it."""
+        if not (self.timed and self.timed.unwired):
+            return False
+        delays = self.timing.terminal_delays()
+        if wired := [
+            delays[terminal] for terminal in delays if self._wiring.terminals[terminal][0] in self.timed.wired
+        ]:
+            self.timed.beacons.delay = float(np.median(wired))
+        return bool(wired)
 
     def _warn(self) -> None:
         """Tell what the timing could not put right, once for as long as it lasts."""
@@ -135,12 +155,14 @@ class AlignedTransport(FleetTransport):
     def _current_tunings(self) -> list[str | None]:
         return [info.tuning if info else None for info in self.array_radios().values()]
 
-    def _stop_slips(self, direction: Direction, first: Receptions, measure: Callable[[], Receptions]) -> None:
+    def _stop_slips(
+        self, direction: Direction, first: Receptions, measure: Callable[[int], Iterator[Receptions]]
+    ) -> None:
         """Change the lag of each radio that slips against the first, until none does."""
         before = dict(self.lags[direction])
         for attempt in range(_CORRECTIONS + 1):
-            self.timing.steady[direction] = first = measure() if attempt else first
-            bursts = itertools.chain([first], (measure() for _ in range(STEADY_BURSTS * (len(first) > 1))))
+            self.timing.steady[direction] = first = next(measure(1)) if attempt else first
+            bursts = itertools.chain([first], measure(STEADY_BURSTS * (len(first) > 1)))
             # Each burst is held against the one before, so that a channel that moves is not taken for a slip.
             if not (slipped := next(filter(None, itertools.starmap(_slipped, itertools.pairwise(bursts))), set())):
                 return

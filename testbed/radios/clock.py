@@ -3,7 +3,7 @@
 import statistics
 import time
 from collections import defaultdict, deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from sim_backend.settings import SimSettings
@@ -25,7 +25,7 @@ class Clock:
     def lead(self, label: str) -> float:
         """Seconds from the latest burst to the next, if that has this label."""
         leads = self._leads.get((self._label, label))
-        return statistics.median(leads) if leads else self._latest_lead
+        return self._planned(leads) if leads else self._latest_lead
 
     def start(self, frame: int, index: int, transmission: Transmission) -> float | None:
         """The time to ask of the radios for a burst that is ready now; None for as soon as they can."""
@@ -42,6 +42,31 @@ class Clock:
     def in_the_radios(self) -> Iterator[None]:
         """Marks the time that the host spends on handing a burst over, or on waiting for it."""
         yield
+
+    def _planned(self, leads: deque[float]) -> float:
+        return statistics.median(leads)
+
+
+class TimedClock(Clock):
+    """For radios that wait for a burst's time. It plans for when the host is nearly always ready."""
+
+    def __init__(self, earliest: Callable[[], float]) -> None:
+        """`earliest` gives the first time that a burst which is ready now can keep."""
+        super().__init__()
+        self._earliest, self._ready = earliest, 0.0
+
+    def start(self, frame: int, index: int, transmission: Transmission) -> float | None:
+        """The time for which the burst was made."""
+        self._ready = self._earliest()
+        return transmission.start
+
+    def started(self, transmission: Transmission, start: float) -> None:
+        """Learn from when the burst was ready. Its start would teach nothing, as it waited for the last plan."""
+        super().started(transmission, min(self._ready, start))
+        self._time = start
+
+    def _planned(self, leads: deque[float]) -> float:
+        return sorted(leads)[(len(leads) - 1) * 7 // 8]
 
 
 class SimulatedClock(Clock):

@@ -10,8 +10,10 @@ from drivers.boards import LEFT_POWERED_DOWN
 from drivers.driver import DriverSettings
 from drivers.radio import Burst, Capture, Radio, RadioError, RadioInfo
 from drivers.settings import BoardSettings, RadioSettings
+from drivers.usrp_address import EMULATED
 from dsp.checks import complex64_array
 from sim_backend.radios import simulated_radios
+from sim_backend.usrp.module import load_module
 from testbed import plugins
 from testbed.config import Config
 from testbed.errors import InputError, RunError
@@ -25,6 +27,7 @@ def open_radios(config: Config, node: str) -> Mapping[str, Radio]:
     plugins.load_plugins(config.processing.plugins)
     board = next(board for board in config.boards if board.name == node)
     settings = DriverSettings(board, config.radio)
+    _let_uhd_find(board)
     if plugins.is_built_in("radio", board.model):
         return {node: plugins.find("radio", board.model).open(settings)}
     return {node: _OwnRadio(settings)}
@@ -33,6 +36,7 @@ def open_radios(config: Config, node: str) -> Mapping[str, Radio]:
 def mute(board: BoardSettings, radio: RadioSettings) -> None:
     """Silence a board through its driver, whose plugin has been loaded."""
     driver = plugins.find("radio", board.model)
+    _let_uhd_find(board)
     with _blamed_on(board):
         driver.mute(DriverSettings(board, radio))
 
@@ -50,6 +54,11 @@ def warn_of_power_down(config: Config) -> None:
     """On the way out, tell how real boards were left."""
     if config.radio.backend == "boards" and any(board.is_ad936x for board in config.boards):
         logging.getLogger("testbed").warning(LEFT_POWERED_DOWN)
+
+
+def _let_uhd_find(board: BoardSettings) -> None:
+    if board.is_usrp and EMULATED in (board.uri or ""):
+        load_module()
 
 
 def _blamed_on(board: BoardSettings) -> AbstractContextManager[None]:

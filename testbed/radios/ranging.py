@@ -1,6 +1,6 @@
 """Times each radio of the array against the terminals, with a known signal."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +16,8 @@ from testbed.frame.layout import Layout
 from testbed.frame.slots import Direction
 from testbed.radios.wiring import Port, Wiring
 
+LONGEST_DELAY = 4096
+"""Samples, beyond the timing margin."""
 _HALF, _GUARD, _TAPS = 512, 16, 32
 _EARLIEST = 256
 """Samples by which a signal may seem to come early, beyond the timing margin."""
@@ -56,7 +58,8 @@ _Expected = Mapping[str, tuple[Preamble, int, list[int]]]
 class Ranger:
     """All the radios are timed in one burst, since a terminal's own start differs from one burst to the next."""
 
-    def __init__(self, wiring: Wiring, layout: Layout, fire: Callable[[Transmission], Capture]) -> None:
+    def __init__(self, wiring: Wiring, layout: Layout, fire: Callable[[Transmission, int], Iterator[Capture]]) -> None:
+        """`fire` sends one burst so many times."""
         self._layout, self._fire, self._silence = layout, fire, _EARLIEST + layout.margin
         self._transmit, self._receive = wiring.transmit, wiring.receive
         self._beacons = {
@@ -67,14 +70,28 @@ class Ranger:
         self._frequencies: dict[int, float] = {}
         """Of the array as each terminal hears it, in cycles per sample."""
 
-    def downlink(self, terminals: Sequence[int], reach: int) -> dict[int, Receptions]:
-        """The radios send in turn. Returns what each terminal heard of them, up to `reach` samples late."""
+    def downlink(self, terminals: Sequence[int], reach: int, times: int = 1) -> Iterator[dict[int, Receptions]]:
+        """The radios send in turn. Gives what each terminal heard of them, up to `reach` samples late."""
         turn = self._reply.length + _TAPS
         starts = {radio: self._silence + number * turn for number, radio in enumerate(self._beacons)}
         samples = self._zeros(len(self._transmit), len(starts) * turn + reach)
         for radio, rows in _rows(self._transmit).items():
             samples[rows, starts[radio] : starts[radio] + self._reply.length] = self._beacons[radio].samples
-        received = self._send("downlink", list(self._transmit), samples, terminals)
+        for received in self._send("downlink", list(self._transmit), samples, terminals, times):
+            yield self._heard_by(terminals, received, starts)
+
+    def uplink(self, terminal: int, reach: int, times: int = 1) -> Iterator[Receptions]:
+        """A terminal that has heard the array sends, and the radios with receivers listen."""
+        samples = self._zeros(1, self._reply.length + reach)
+        samples[:, self._silence : self._silence + self._reply.length] = self._reply.samples
+        samples = shift_frequency(samples, self._frequencies[terminal])
+        expected = {radio: (self._reply, self._silence, rows) for radio, rows in _rows(self._receive).items()}
+        for received in self._send("uplink", [terminal], samples, list(self._receive), times):
+            yield self._locate(received, expected)
+
+    def _heard_by(
+        self, terminals: Sequence[int], received: np.ndarray, starts: Mapping[str, int]
+    ) -> dict[int, Receptions]:
         heard = {}
         for terminal, row in zip(terminals, received[:, None], strict=True):
             if terminal not in self._frequencies:
@@ -87,23 +104,15 @@ class Ranger:
             heard[terminal] = self._locate(row, {radio: (self._beacons[radio], starts[radio], [0]) for radio in starts})
         return {terminal: receptions for terminal, receptions in heard.items() if receptions}
 
-    def uplink(self, terminal: int, reach: int) -> Receptions:
-        """A terminal that has heard the array sends, and the radios with receivers listen."""
-        samples = self._zeros(1, self._reply.length + reach)
-        samples[:, self._silence : self._silence + self._reply.length] = self._reply.samples
-        samples = shift_frequency(samples, self._frequencies[terminal])
-        received = self._send("uplink", [terminal], samples, list(self._receive))
-        expected = {radio: (self._reply, self._silence, rows) for radio, rows in _rows(self._receive).items()}
-        return self._locate(received, expected)
-
     def _zeros(self, rows: int, content: int) -> np.ndarray:
         return np.zeros((rows, self._layout.burst_length(self._silence + content)), np.complex64)
 
-    def _send(self, way: Direction, senders: list[int], samples: np.ndarray, listeners: Sequence[int]) -> np.ndarray:
+    def _send(
+        self, way: Direction, senders: list[int], samples: np.ndarray, listeners: Sequence[int], times: int
+    ) -> Iterator[np.ndarray]:
         samples, _ = limit_peak(samples * np.float32(self._layout.level))
         sent = Transmission("ranging", way, tuple(senders), samples, tuple(listeners), (), self._layout.free_running)
-        received = self._fire(sent).samples
-        return received - received.mean(axis=1, keepdims=True)
+        return (each.samples - each.samples.mean(axis=1, keepdims=True) for each in self._fire(sent, times))
 
     def _locate(self, received: np.ndarray, expected: _Expected) -> Receptions:
         if self._layout.free_running:  # Keep one whole repeat, placed by the first radio that is heard.

@@ -1,7 +1,8 @@
 """Sends between antennas and terminals, whichever radios and chains they are wired to."""
 
+import itertools
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -9,14 +10,14 @@ from drivers.radio import Burst, Capture, RadioInfo
 from testbed.frame.bursts import Transmission
 from testbed.frame.slots import Direction
 from testbed.radios.clock import Clock
-from testbed.radios.fleet import Fleet
+from testbed.radios.fleet import Bursts, Captures, Firing
 from testbed.radios.wiring import Port, Wiring
 
 
 class FleetTransport:
     """Fires a fleet by a clock."""
 
-    def __init__(self, wiring: Wiring, fleet: Fleet, clock: Clock | None = None) -> None:
+    def __init__(self, wiring: Wiring, fleet: Firing, clock: Clock | None = None) -> None:
         self._wiring, self._fleet, self.clock = wiring, fleet, clock or Clock()
         self.lags: dict[Direction, dict[str, int]] = {"uplink": {}, "downlink": {}}
         """Clocks by which a radio of the array holds back its part in each direction."""
@@ -37,25 +38,31 @@ class FleetTransport:
     def send(self, frame: int, index: int, transmission: Transmission) -> Callable[[], Capture]:
         """Hand a burst over. Call the result for what the listeners heard, a row each, timed by the array's clock."""
         with self.clock.in_the_radios():
-            pending = self._send(frame, index, transmission, self.clock.start(frame, index, transmission))
+            start = self.clock.start(frame, index, transmission)
+            pending = self._fleet.send(self.bursts(frame, index, transmission, start))
 
         def collect() -> Capture:
             with self.clock.in_the_radios():
-                capture = pending()
+                capture = self._heard(transmission, pending())
                 self.clock.started(transmission, capture.time)
             return capture
 
         return collect
 
-    def _send(self, frame: int, index: int, transmission: Transmission, start: float | None) -> Callable[[], Capture]:
-        wiring, length = self._wiring, transmission.samples.shape[1]
-        uplink = transmission.direction == "uplink"
-        sending, hearing = (wiring.terminals, wiring.receive) if uplink else (wiring.transmit, wiring.terminals)
-        senders = _by_radio(sending[sender] for sender in transmission.senders)
-        listeners = _by_radio(hearing[listener] for listener in transmission.listeners)
-        clock = wiring.array_radios[0]
+    def fire_again(self, frame: int, index: int, transmission: Transmission, times: int) -> Iterator[Capture]:
+        """One burst several times over, on boards. Those that start by time get several of them at once."""
+        plan = itertools.repeat(self.bursts(frame, index, transmission), times)
+        return (self._heard(transmission, captures) for captures in self._fleet.fire_each(plan))
 
-        bursts = {}
+    def bursts(self, frame: int, index: int, transmission: Transmission, start: float | None = None) -> Bursts:
+        """Each radio's part in a transmission."""
+        wiring, length = self._wiring, transmission.samples.shape[1]
+        sending = wiring.terminals if transmission.direction == "uplink" else wiring.transmit
+        senders, listeners = (
+            _by_radio(sending[sender] for sender in transmission.senders),
+            self._listeners(transmission),
+        )
+        clock, bursts = wiring.array_radios[0], {}
         for name in dict.fromkeys([*senders, *listeners, clock, wiring.leader or clock]):
             rows = senders.get(name, {})
             samples = transmission.samples if len(senders) == 1 else transmission.samples[list(rows)]
@@ -71,19 +78,21 @@ class FleetTransport:
                 start=start,
                 lag=(self.lags["uplink"].get(name, 0), self.lags["downlink"].get(name, 0)),
             )
-        pending = self._fleet.send(bursts)
+        return bursts
 
-        def collect() -> Capture:
-            captures = pending()
-            received = np.empty((len(transmission.listeners), length * (1 + transmission.repeat)), np.complex64)
-            clipped = np.empty(len(received))
-            for name, rows in listeners.items():
-                capture = captures[name]
-                for row, chain in rows.items():  # Indexing by lists would copy the samples twice.
-                    received[row], clipped[row] = capture.samples[chain], capture.clipped[chain]
-            return Capture(received, clipped, captures[clock].time, captures[clock].temperature)
+    def _listeners(self, transmission: Transmission) -> dict[str, dict[int, int]]:
+        hearing = self._wiring.receive if transmission.direction == "uplink" else self._wiring.terminals
+        return _by_radio(hearing[listener] for listener in transmission.listeners)
 
-        return collect
+    def _heard(self, transmission: Transmission, captures: Captures) -> Capture:
+        length = transmission.samples.shape[1] * (1 + transmission.repeat)
+        received = np.empty((len(transmission.listeners), length), np.complex64)
+        clipped, clock = np.empty(len(received)), captures[self._wiring.array_radios[0]]
+        for name, rows in self._listeners(transmission).items():
+            capture = captures[name]
+            for row, chain in rows.items():  # Indexing by lists would copy the samples twice.
+                received[row], clipped[row] = capture.samples[chain], capture.clipped[chain]
+        return Capture(received, clipped, clock.time, clock.temperature)
 
 
 def _by_radio(ports: Iterable[Port]) -> dict[str, dict[int, int]]:
