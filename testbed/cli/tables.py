@@ -73,7 +73,7 @@ def print_summary(summary: dict[str, Any]) -> None:
 
 def table(title: str, headings: Iterable[str]) -> Table:
     """An empty table in the house style."""
-    grid = Table(title=title, title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False)
+    grid = Table(title=title, title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for heading in headings:
         grid.add_column(heading, justify="right")
     return grid

@@ -14,7 +14,7 @@ from dsp.modem.ofdm import Ofdm
 from sim_backend.emulator.settings import EmulatorSettings
 from sim_backend.room.floor_plan import FloorPlan
 from sim_backend.settings import SimSettings
-from testbed.config.boards import check_boards
+from testbed.config.boards import check_boards, runs_free
 from testbed.frame.numerology import FrameSettings
 from testbed.frame.slots import SLOTS, fault
 from testbed.settings.array import ArraySettings
@@ -118,7 +118,7 @@ class Config(Section):
     @property
     def free_running(self) -> bool:
         """Whether any terminal starts its buffers at a time of its own."""
-        return self.sim.free_running if self.simulated else any(board.trigger == "none" for board in self.boards)
+        return self.sim.free_running if self.simulated else runs_free(self.boards)
 
     @model_validator(mode="after")
     def _workable(self) -> Self:

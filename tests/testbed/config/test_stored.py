@@ -34,10 +34,19 @@ WITHOUT_EFFECT = {
     "sim.channel.subcarrier_order": "auto",
     "sim.channel.skip_subcarriers": "auto",
     "sim.channel.antenna_order": "auto",
+    "sim.downlink_snr_db": None,
+    "sim.interference": [],
     "emulator.oscillator_ppm": None,
+    "emulator.carrier_leak": False,
 }
+FLAWS_ADDED = {"leak_db": None, "noise_floor_db": None, "phase_noise_deg": 0, "ripple_db": 0}
+FLAWS_ADDED |= {"dac_bits": None, "adc_bits": None}
+WITHOUT_EFFECT |= {f"sim.chains.{key}": off for key, off in (FLAWS_ADDED | {"coupling_db": None}).items()}
+WITHOUT_EFFECT |= {f"sim.user_chains.{key}": off for key, off in FLAWS_ADDED.items()}
+WITHOUT_EFFECT |= {key.replace("chains", "user_chains"): off for key, off in THEN.items() if "sim.chains." in key}
 # Keys that shape no result, or that are read only when one of those above has another value.
 UNUSED = ("control.", "traffic.", "require.", "sim.room.", "power.compensation", "sim.radio_latency")
+UNUSED += ("sim.cdl.", "sim.interference.")
 UNUSED += ("uplink.max_tries", "uplink.bler_target", "downlink.max_tries", "downlink.bler_target")
 
 

@@ -12,7 +12,7 @@ from tests.testbed.view.frames import MARKUP, record
 
 
 def test_a_report_leads_with_the_best_method_and_students_interval(tmp_path):
-    folder = record(tmp_path / "run", "processing.transfer=none,mnomp")
+    folder = record(tmp_path / "run", "processing.transfer=none,mnomp", "sim.channel.paths=1")
     rates = np.array([sum(np.log2(1 + b.sinr) for b in frame.downlink) for frame in Recording(folder).metrics()])
     none, mnomp = rates[::2], rates[1::2]
     lead = re.search(r"(?s)<main>\s*(<section.*?</section>)", page := report([folder]))[1]

@@ -31,7 +31,8 @@ def test_the_delay_profile_shows_an_echo_at_its_delay_and_level():
 
 
 def test_the_figures_show_a_receivers_signal_over_its_noise(tmp_path):
-    folder = record(tmp_path / "run", "sim.snr_db=20", "users.count=1", "sim.channel.paths=1", frames=1)
+    steady = ("sim.channel.paths=1", "sim.channel.line_of_sight=true")
+    folder = record(tmp_path / "run", "sim.snr_db=20", "users.count=1", *steady, frames=1)
     result = testbed.Recording(folder).result(0)
     antenna = testbed.Recording(folder).config.receive[2]
     signal, noise = testbed.plot_power_spectrum(folder, antenna=antenna).axes[0].lines
