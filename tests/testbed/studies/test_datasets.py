@@ -15,7 +15,11 @@ from testbed.studies.datasets.gathering import dataset, dataset_batches
 from testbed.studies.datasets.pairs import BY_PAIR, joined
 
 TINY = {"array.antennas": 16, "array.receivers": 8, "users.count": 3}
-BOARD = ["radio.carrier=2.4e9", "radio.max_tx_gain_db=-30", "boards.0.uri=ip:127.0.0.1:1"]
+BOARD = [
+    "radio.carrier=2.4e9",
+    "radio.max_tx_gain_db=-30",
+    *(f"boards.{at}.uri=ip:127.0.0.1:{at + 1}" for at in (0, 1)),
+]
 
 
 def power(values):
