@@ -3,11 +3,11 @@
 python -m benchmarks.board_timing [SEEDS] [FRAMES]
 """
 
-import sys
 from typing import Any
 
 import numpy as np
 
+from benchmarks.command import call_with_arguments
 from testbed import load_config
 from testbed.metrics.summary import Summary
 from testbed.nodes.local import in_this_process
@@ -61,4 +61,4 @@ def main(seeds: int = 10, frames: int = 10) -> None:
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    call_with_arguments(main)

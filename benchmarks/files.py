@@ -1,6 +1,5 @@
 """Time and memory for a channel file of the usual size and of ten times that, and for files that claim to be huge.
 
-Usage: python -m benchmarks.files [CHANNELS]
 
 Every figure is of a fresh process. The oversized files run under a cap on address space and processor time.
 """
@@ -19,6 +18,7 @@ import h5py
 import numpy as np
 import scipy.io
 
+from benchmarks.command import call_with_arguments
 from dsp.array.geometry import ArrayGeometry
 
 SUBCARRIERS, ANTENNAS = 64, 64
@@ -137,4 +137,4 @@ def main(count: int = 200) -> bool:
 
 
 if __name__ == "__main__":
-    sys.exit(not main(*map(int, sys.argv[1:])))
+    sys.exit(not call_with_arguments(main))

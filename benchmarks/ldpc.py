@@ -4,13 +4,13 @@ python -m benchmarks.ldpc [FOLDER of code words]
 """
 
 import re
-import sys
 from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks.command import call_with_arguments
 from benchmarks.timing import median_seconds
 from dsp import BlockCode, NrLdpc, TransportCode, map_bits, soft_demap
 from dsp.fec.block_code import CODE_RATES
@@ -86,10 +86,10 @@ def _compare_code_words(folder: Path) -> None:
             print(f"{name}: {np.count_nonzero(ours != vectors[f'{name}_coded'])} of {ours.size} bits differ")
 
 
-def main() -> None:
+def main(code_words: str | None = None) -> None:
     """Print Markdown. Speeds are on one thread, half a decibel above Sionna's threshold."""
-    for folder in sys.argv[1:]:
-        _compare_code_words(Path(folder))
+    if code_words:
+        _compare_code_words(Path(code_words))
     print(
         "| k, n, bits a symbol | Sionna, dB | Ours, dB | Mbit/s | Times Viterbi | Times Sionna |\n" + "|---" * 6 + "|"
     )
@@ -108,4 +108,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    call_with_arguments(main)

@@ -1,13 +1,11 @@
-"""Records a long run of a small array, and shows that memory stays flat and that every frame opens.
-
-Usage: python -m benchmarks.recording [FRAMES]
-"""
+"""Records a long run of a small array, and shows that memory stays flat and that every frame opens."""
 
 import os
 import sys
 import tempfile
 from pathlib import Path
 
+from benchmarks.command import call_with_arguments
 from sim_backend.radios import simulated_radios
 from testbed.config import load_config
 from testbed.metrics.summary import Summary
@@ -48,4 +46,4 @@ def main(frames: int = 10_000) -> bool:
 
 
 if __name__ == "__main__":
-    sys.exit(not main(*map(int, sys.argv[1:])))
+    sys.exit(not call_with_arguments(main))

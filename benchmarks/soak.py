@@ -1,7 +1,4 @@
-"""A night in little: two jobs under seeded kills, stalls, a full disk and a changed config. Needs root, for the disk.
-
-Usage: python -m benchmarks.soak [FRAMES [SEED [ROUNDS]]]
-"""
+"""A night in little: two jobs under seeded kills, stalls, a full disk and a changed config. Needs root."""
 
 import random
 import sys
@@ -12,6 +9,7 @@ from pathlib import Path
 
 import psutil
 
+from benchmarks.command import call_with_arguments
 from benchmarks.lab import Lab, until
 from testbed import Recording
 
@@ -152,4 +150,4 @@ def _judge_memory(memory: list[list[float]]) -> list[str]:
 
 
 if __name__ == "__main__":
-    sys.exit("\n".join(soak(*map(int, sys.argv[1:]))) or None)
+    sys.exit("\n".join(call_with_arguments(soak)) or None)

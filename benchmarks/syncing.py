@@ -1,13 +1,10 @@
-"""What syncing costs a recorded run, on the disk of a folder: in batches, and after every frame.
+"""What syncing costs a recorded run, on the disk of a folder: in batches, and after every frame."""
 
-Usage: python -m benchmarks.syncing [FOLDER]
-"""
-
-import sys
 import tempfile
 import time
 from unittest.mock import patch
 
+from benchmarks.command import call_with_arguments
 from benchmarks.lab import TINY
 from sim_backend.radios import simulated_radios
 from testbed.config import load_config
@@ -54,4 +51,4 @@ def main(parent: str | None = None) -> None:
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    call_with_arguments(main)

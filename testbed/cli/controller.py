@@ -27,7 +27,9 @@ def up(source: str, overrides: tuple[str, ...]) -> None:
     config = load_config(source, overrides)
     from testbed.operating.server import keep_up
     from testbed.radios.played_file import check_played_file
+    from testbed.runs.memory import check_memory
 
+    check_memory(config)
     check_played_file(config)
     with suppress(KeyboardInterrupt):
         keep_up(config, lambda: _announce(config.control))

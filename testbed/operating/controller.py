@@ -24,6 +24,7 @@ from testbed.operating.ledger import INTERRUPTED, Ledger
 from testbed.operating.settings import config_to_run, own_config, settings_now
 from testbed.operating.store import OPEN, Row, Store, counted
 from testbed.runs.experiment import Experiment
+from testbed.runs.memory import check_memory
 from testbed.view.live import LiveView
 
 _IDLE_SECONDS = 0.02
@@ -146,7 +147,7 @@ class Controller:
         return True
 
     def _start(self, row: Row) -> _Started:
-        config = config_to_run(self.store, row, self.config)
+        check_memory(config := config_to_run(self.store, row, self.config))
         experiment = Experiment(config, self.hub, self._calibrator)
         self._started[row["id"]] = _Started(experiment, LiveView(config, row["job"].frames or 0), self.hub.joins)
         return self._started[row["id"]]
