@@ -3,14 +3,14 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsp.checks import complex64_array, one_variance
+from dsp.checks import complex64_array, one_variance, per_channel
 from dsp.compiled import kernel
 from dsp.mimo.inversion import inverse_beams, matched_beams
 
 _UNDETECTABLE_VAR = 1e12  # Stands for infinity, and keeps whatever is computed from it finite.
 
 
-def detect(grid: ArrayLike, channel: ArrayLike, noise_var: float, method: str) -> tuple[np.ndarray, np.ndarray]:
+def detect(grid: ArrayLike, channel: ArrayLike, noise_var: ArrayLike, method: str) -> tuple[np.ndarray, np.ndarray]:
     """Separate the users' uplink symbols, which have unit power.
 
     On one subcarrier the antennas receive y = H s + n, with H of shape (N, K). The combiner V is H for `mrc`,
@@ -24,7 +24,7 @@ def detect(grid: ArrayLike, channel: ArrayLike, noise_var: float, method: str) -
     Args:
         grid: (N, symbols, F) as received.
         channel: (K, F, N).
-        noise_var: of one entry of the grid.
+        noise_var: of one entry of the grid; one number, or (F,) where it differs between the subcarriers.
         method: `mrc`, `zf` or `lmmse`.
 
     Returns:
@@ -39,7 +39,6 @@ def detect(grid: ArrayLike, channel: ArrayLike, noise_var: float, method: str) -
     """
     grid = complex64_array("grid", grid, "antennas, symbols, subcarriers")
     channel = complex64_array("channel", channel, "users, subcarriers, antennas")
-    noise_var = one_variance("noise_var", noise_var)
     if method not in ("mrc", "zf", "lmmse"):
         raise ValueError(f"method must be mrc, zf or lmmse; got {method!r}")
     if channel.shape[1:] != (grid.shape[2], grid.shape[0]):
@@ -47,6 +46,10 @@ def detect(grid: ArrayLike, channel: ArrayLike, noise_var: float, method: str) -
             f"channel (users, subcarriers, antennas) {channel.shape} does not fit "
             f"grid (antennas, symbols, subcarriers) {grid.shape}"
         )
+    if np.size(noise_var) > 1:  # Scale each subcarrier to a noise of 1.
+        scale = np.maximum(per_channel(noise_var, grid.shape[2:]), 1e-30).astype(np.float32) ** -0.5
+        grid, channel, noise_var = grid * scale, channel * scale[:, None], 1.0
+    noise_var = one_variance("noise_var", noise_var)
     beams = matched_beams(channel) if method == "mrc" else inverse_beams(channel, noise_var if method == "lmmse" else 0)
     # The product is quick only if each subcarrier's matrix is contiguous.
     combined = beams.weights.transpose(1, 0, 2) @ np.ascontiguousarray(grid.transpose(2, 0, 1))

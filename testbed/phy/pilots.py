@@ -1,39 +1,72 @@
-"""The P and L slots: the users' uplink pilots, and the probe's."""
+"""Pilots: the users' in the P slot, the probe's in the L slot, and those that a downlink begins with."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from dsp.csi import PilotEstimate
 from dsp.delay import smooth_band
-from dsp.mimo.estimation import estimate_channel
+from dsp.interference.noise import NoiseProfile, noise_floor, pilot_noise
+from dsp.modem.equalisation import equalise
 from testbed.frame.layout import QUIET_SYMBOLS, Layout
+from testbed.phy.band import path_window
 
 
-def uplink_noise(layout: Layout, slots: str, grid: np.ndarray) -> float:
-    """Noise variance in an (N, symbols, F) grid, from its N slots and its quiet end."""
+def uplink_noise(layout: Layout, slots: str, grid: np.ndarray, profile: NoiseProfile | None = None) -> float:
+    """Noise variance of a clean subcarrier in an (N, symbols, F) grid, from its N slots and its quiet end."""
     quiet = [grid[:, symbols] for symbols in [*layout.where(slots, "N"), slice(-QUIET_SYMBOLS, None)]]
-    return float(np.mean(np.abs(np.concatenate(quiet, axis=1)) ** 2))
+    return noise_floor(np.concatenate(quiet, axis=1), profile)
 
 
 def read_pilots(
-    layout: Layout, slots: str, received: Mapping[int, np.ndarray], noise_var: float, time: float
+    layout: Layout,
+    slots: str,
+    received: Mapping[int, np.ndarray],
+    noise_var: float,
+    time: float,
+    profile: NoiseProfile | None = None,
 ) -> list[PilotEstimate]:
     """Estimate the users from the (N, symbols, F) grid in which each arrived, averaging the burst's P slots.
 
-    Returns an estimate for each comb of subcarriers that is in use.
+    Returns an estimate for each comb of subcarriers that is in use. A user's error is what its own pilots show, if
+    that is far above the noise.
     """
     users, combs = np.array(list(received), int), []
     starts = np.array([symbols.start for symbols in layout.where(slots, "P")])
     for rows, symbols, positions in layout.pilots.groups(list(received)):
         own_symbols = zip(users[rows], symbols, strict=True)
         repeats = np.stack([received[user][:, starts + at][..., positions].T for user, at in own_symbols])
-        turn = np.einsum("kfrn,kfn->kr", repeats, repeats[:, :, -1].conj())
-        pilots = np.mean(repeats * np.exp(-1j * np.angle(turn))[:, None, :, None], axis=2)
-        channel, error_var = estimate_channel(pilots, layout.pilots.known[positions], noise_var / len(starts))
-        subcarriers = layout.subcarriers[positions]
+        pilots = repeats[:, :, 0]
+        if len(starts) > 1:
+            turn = np.einsum("kfrn,kfn->kr", repeats, repeats[:, :, -1].conj())
+            pilots = np.mean(repeats * np.exp(-1j * np.angle(turn))[:, None, :, None], axis=2)
+        channel = pilots * layout.pilots.known[positions, None].conj()
+        error_var, subcarriers = np.full(len(rows), noise_var / len(starts)), layout.subcarriers[positions]
+        if profile and profile.shape is not None:
+            mended, left = profile.mended(channel.mT, positions)
+            channel, error_var = mended.mT, error_var * left.mean()
+        error_var = pilot_noise(channel, subcarriers, path_window(layout), error_var)
         combs.append(PilotEstimate(users[rows], channel, error_var, subcarriers, layout.subcarriers, noise_var, time))
     return combs
+
+
+def equalise_streams(
+    layout: Layout, grids: np.ndarray, pilots: np.ndarray, quiet: np.ndarray, profiles: Sequence[NoiseProfile]
+) -> tuple[np.ndarray, np.ndarray]:
+    """`equalise`, for users that know how their noise is spread, and heard (users, symbols, F) `quiet` after it."""
+    noisy = [(row, profile, profile.shape) for row, profile in enumerate(profiles) if profile.shape is not None]
+    positions, added = np.arange(grids.shape[-1]), {}
+    grids = grids.copy() if noisy else grids
+    for row, profile, shape in noisy:
+        gains, left = profile.mended(grids[row, : pilots.shape[1]] * pilots[row].conj(), positions)
+        grids[row, : pilots.shape[1]] = gains * pilots[row]
+        floor, power = noise_floor(quiet[row], profile), np.mean(np.abs(gains) ** 2, axis=0)
+        # Noise that is left in a pilot would pass for gain.
+        added[row] = floor * (shape - 1) / np.maximum(power - floor * left, 0.1 * power + 1e-30)
+    symbols, error_var = equalise(grids, pilots, layout.subcarriers)
+    for row, excess in added.items():
+        error_var[row] += excess
+    return symbols, error_var
 
 
 def probe_grid(layout: Layout, slots: str) -> np.ndarray:

@@ -1,0 +1,111 @@
+"""What each receiver has learnt of the other signals in its band: tones to cancel, and where the noise is high."""
+
+from collections import deque
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from dsp.interference.noise import NoiseProfile, Window
+from dsp.interference.spurs import Spur, cancel_spurs, find_spurs
+from testbed.frame.layout import QUIET_SYMBOLS, Layout
+from testbed.frame.slots import Direction
+
+_CAPTURES, _RECEIVERS = 6, 4
+"""That a search for tones looks at."""
+_SEARCH_PERIOD = 16
+"""Frames between two searches, for as long as there is a reason for them."""
+_WATCH_PERIOD = 4
+"""Frames between two looks at a noise that has been white."""
+
+
+def path_window(layout: Layout) -> Window:
+    """The delays that the cyclic prefix holds, in cycles per subcarrier."""
+    return -layout.advance / layout.ofdm.fft_size, (layout.ofdm.cyclic_prefix - layout.advance) / layout.ofdm.fft_size
+
+
+class Listener:
+    """The array, or one terminal. In a clean band it searches once, and then only watches its quiet symbols."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self.spurs: list[Spur] = []
+        self.noise = NoiseProfile(layout.subcarriers, path_window(layout))
+        self.carriers: dict[int, float] = {}
+        """Where the other end's carriers are, by terminal, in cycles per sample."""
+        self._captures: deque[np.ndarray] = deque(maxlen=_CAPTURES)
+        self._quiet: np.ndarray | None = None
+        self._frames = self._heard_at = self._search_at = 0
+        self._new_carrier = False
+
+    def expect(self, terminal: int, frequency: float) -> None:
+        """Take note of a carrier, which may leak."""
+        self._new_carrier |= terminal not in self.carriers
+        self.carriers[terminal] = frequency
+
+    def hear(self, samples: np.ndarray) -> list[float]:
+        """Keep a (receivers, samples) capture. Returns the frequencies to cancel in it."""
+        self._captures.append(samples[:: -(-len(samples) // _RECEIVERS)])
+        if self._new_carrier:  # Only after a first access, and worth the wait: a leak would spoil the first pilots.
+            self._search()
+        return [spur.frequency for spur in self.spurs]
+
+    def hear_grid(self, grid: np.ndarray) -> None:
+        """Keep the quiet end of a ([receivers,] symbols, F) grid."""
+        self._quiet = grid[..., -QUIET_SYMBOLS:, :]
+
+    def learn(self) -> None:
+        """The slow work, once in a frame."""
+        white, quiet, self._quiet = self.noise.shape is None, self._quiet, None
+        self._frames += 1
+        if quiet is not None:
+            self._heard_at = self._frames
+            if not white or self._frames <= _WATCH_PERIOD or self._frames % _WATCH_PERIOD == 0:
+                self.noise.learn(quiet.reshape(-1, quiet.shape[-1]))
+        if white and self.noise.shape is not None:  # By then, most of the captures will hold what has come.
+            self._search_at = self._frames + 2
+        deaf = self._frames - self._heard_at > 1  # A strong tone can keep a terminal from ever finding the beacon.
+        if self._captures and self._frames >= self._search_at and (self.spurs or deaf or self.noise.shape is not None):
+            self._search()
+
+    def _search(self) -> None:
+        before, self.spurs = len(self.spurs), find_spurs(self._captures, list(self.carriers.values()))
+        self._new_carrier = False
+        self._search_at = self._frames + min(2 * self._frames, _SEARCH_PERIOD)  # The first have few captures.
+        if len(self.spurs) > before:  # What it knew of the noise held those tones.
+            self.noise = NoiseProfile(self._layout.subcarriers, path_window(self._layout))
+
+
+class Band:
+    """The listeners of one link. Each learns from its own captures only."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self.array = Listener(layout)
+        self.terminals: dict[int, Listener] = {}
+
+    def terminal(self, number: int) -> Listener:
+        """The listener of one terminal."""
+        if number not in self.terminals:
+            self.terminals[number] = Listener(self._layout)
+        return self.terminals[number]
+
+    def take_offsets(self, offsets: Mapping[int, float]) -> None:
+        """How far above its own carrier each terminal hears the array's, as it reports on access."""
+        for number, offset in offsets.items():
+            self.terminal(number).expect(number, offset)
+            self.array.expect(number, -offset)
+
+    def cleaned(self, direction: Direction, listeners: Sequence[int], samples: np.ndarray) -> np.ndarray:
+        """A (listeners, samples) capture without each receiver's DC, and without the tones that it knows."""
+        if direction == "uplink" and (frequencies := self.array.hear(samples)):
+            return cancel_spurs(samples, frequencies)
+        cleaned = samples - samples.mean(axis=1, keepdims=True)
+        for row, number in enumerate(listeners if direction == "downlink" else ()):
+            if frequencies := self.terminal(number).hear(samples[row : row + 1]):
+                cleaned[row] = cancel_spurs(samples[row : row + 1], frequencies)[0]
+        return cleaned
+
+    def learn(self) -> None:
+        """The slow work, after a frame."""
+        for listener in (self.array, *self.terminals.values()):
+            listener.learn()
