@@ -9,7 +9,6 @@ import scipy.fft
 from dsp.modem.sync import phasor
 from sim_backend import flaws
 from sim_backend.air import Air, delayed
-from sim_backend.flaws import convert as convert
 from sim_backend.flaws.interference import Interferer
 from sim_backend.world import World
 

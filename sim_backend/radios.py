@@ -15,6 +15,8 @@ from sim_backend.world import World
 ARRAY, TERMINALS = "array", "terminals"
 _MOST_AHEAD = 1 << 22
 """Samples in a draw that is made ahead. A larger one could hold up a heartbeat, or the next burst."""
+_MOST_AT_ONCE = 1 << 24
+"""Samples that pass the array's transmitters together. Each flaw makes a copy of them."""
 
 
 class _Medium:
@@ -24,8 +26,8 @@ class _Medium:
         self.world = world
         self.on_air: dict[str, Burst] = {}
         self._air, self._noise, self._oscillators = open_air(world), Ahead(self._draw_noise), Ahead(self._draw_clocks)
-        self._array, self._terminals = FrontEnd(world, "array"), FrontEnd(world, "terminals")
-        timing, ppm = world.rng("oscillators").uniform(-1, 1, (world.terminals, 2)).T
+        self._array, self._terminals = FrontEnd(world, "array"), FrontEnd(world, "terminals", world.oscillators)
+        timing, ppm = world.rng("oscillators").uniform(-1, 1, (world.users + world.probes, 2))[world.oscillators].T
         self._clock_offset = world.settings.timing_offset * timing
         self._frequency_offset = world.settings.frequency_offset_ppm * ppm * 1e-6 * world.carrier / world.sample_rate
         self._clock_error = world.settings.frequency_offset_ppm * ppm * 1e-6 * world.settings.clock_drift
@@ -47,7 +49,7 @@ class _Medium:
         if sent is None or sent.transmit is None or (sent.frame, sent.index) != (burst.frame, burst.index):
             samples, chains = np.zeros((0, burst.capture), np.complex64), []
         else:
-            samples, chains = convert(sent.transmit, self.world.settings.converter_bits)[0], list(sent.chains)
+            samples, chains = sent.transmit, list(sent.chains)
             if burst.capture > sent.length:
                 again = samples if sent.repeat else np.zeros_like(samples)
                 samples = np.concatenate([samples, again], axis=1)
@@ -55,19 +57,29 @@ class _Medium:
 
     def _uplink(self, samples: np.ndarray, terminals: list[int], burst: Burst) -> np.ndarray:
         world, time = self.world, self.time(burst)
+        if world.settings.user_chains.leak_db is not None:  # A terminal leaks while it has nothing to send, too.
+            idle = sorted(set(range(world.terminals)) - set(terminals))
+            samples, terminals = np.pad(samples, ((0, len(idle)), (0, 0))), terminals + idle
         offset, oscillator = self._clocks(burst, terminals)
-        samples = self._terminals.transmit(samples, terminals, time)
+        samples = self._terminals.transmit(convert(samples, world.settings.converter_bits)[0], terminals, time)
         sent = _reclocked(delayed(samples, -offset), 1 + self._clock_error[terminals])
         at_antennas = self._air.uplink(sent * oscillator, terminals, world.receive, burst.frame, time)
         return self._array.receive(at_antennas, self._unit_noise(burst, ARRAY, at_antennas.shape), world.receive, time)
 
     def _downlink(self, samples: np.ndarray, antennas: list[int], burst: Burst) -> np.ndarray:
         world, time = self.world, self.time(burst)
-        terminals = list(range(world.terminals))
+        terminals, bits = list(range(world.terminals)), world.settings.converter_bits
         offset, oscillator = self._clocks(burst, terminals)
-        radiated = self._array.transmit(samples, antennas, time)
-        at_terminals = delayed(self._air.downlink(radiated, antennas, terminals, burst.frame, time), offset)
-        at_terminals = _reclocked(at_terminals, 1 / (1 + self._clock_error))
+        at_terminals, together = (
+            np.zeros((len(terminals), burst.capture), np.complex64),
+            _MOST_AT_ONCE // burst.capture + 1,
+        )
+        for first in range(0, len(antennas), together):
+            own, rounded = antennas[first : first + together], convert(samples[first : first + together], bits)[0]
+            at_terminals += self._air.downlink(
+                self._array.transmit(rounded, own, time), own, terminals, burst.frame, time
+            )
+        at_terminals = _reclocked(delayed(at_terminals, offset), 1 / (1 + self._clock_error))
         noise, detuning = (
             self._unit_noise(burst, TERMINALS, at_terminals.shape),
             self._frequency_offset * world.sample_rate,
@@ -83,7 +95,8 @@ class _Medium:
         self, frame: int, burst: int, terminals: tuple[int, ...], length: int, capture: int
     ) -> tuple[np.ndarray, np.ndarray]:
         settings, rng, rows = self.world.settings, self.world.rng("clocks", frame, burst), list(terminals)
-        start, phase = rng.random((2, len(terminals)))
+        oscillators, own = np.unique(self.world.oscillators[rows], return_inverse=True)
+        start, phase = rng.random((2, len(oscillators)))[:, own]
         offset = start * length if settings.free_running else self._clock_offset[rows]
         return offset, tone(self._frequency_offset[rows], capture, phase)
 

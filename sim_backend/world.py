@@ -12,7 +12,7 @@ from sim_backend.settings import SimSettings
 
 @dataclass(frozen=True)
 class World:
-    """A simulation is a pure function of this and of each burst's numbers and time. Terminals are users, then probes."""
+    """A simulation is a pure function of this and of each burst's numbers and time."""
 
     settings: SimSettings
     seed: int
@@ -27,11 +27,22 @@ class World:
     occupancy: float
     """Share of the sample rate that the subcarriers span."""
     make_channel: Callable[["World"], Channel]
+    user_antennas: int = 1
+
+    @property
+    def ports(self) -> int:
+        """The users' antennas, user by user."""
+        return self.users * self.user_antennas
+
+    @property
+    def oscillators(self) -> np.ndarray:
+        """(terminals,) the oscillator of each. A user's antennas share one."""
+        return np.append(np.arange(self.ports) // self.user_antennas, self.users + np.arange(self.probes))
 
     @property
     def terminals(self) -> int:
-        """Users and probes."""
-        return self.users + self.probes
+        """The users' antennas, and the probes."""
+        return self.ports + self.probes
 
     def rng(self, purpose: str, *counters: int) -> np.random.Generator:
         """A random stream of its own for each purpose and count, so that no draw depends on what ran before."""

@@ -123,7 +123,7 @@ class Medium:
 
     def _wired(self, board: BoardSettings) -> dict[int, int]:
         """The chain of each of a board's antennas, or terminals."""
-        probes = {self._world.users + number: chain for number, chain in board.wired("probe").items()}
+        probes = {self._world.ports + number: chain for number, chain in board.wired("probe").items()}
         return board.wired("antenna") or board.wired("user") | probes
 
     def _ports(self, board: OnAir, chip: int | None = None) -> dict[int, int]:

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -136,3 +138,29 @@ def test_bursts_fill_their_share_of_the_time_in_whole_spells():
     on = np.concatenate([np.abs(heard(keys, True, 0 * TONE, n * LENGTH / RATE)[0]) > 1e-3 for n in range(6)])
     assert on.mean() == pytest.approx(0.25, abs=0.05)
     assert np.isin(on.reshape(-1, 32).sum(axis=1), (0, 32)).all()
+
+
+def test_a_users_antennas_share_its_clock_and_its_oscillator():
+    keys = {"users.count": 2, "sim.frequency_offset_ppm": 20, "sim.timing_offset": 8, "sim.phase_noise": 1e3}
+    one = world(keys | {"sim.channel.user_angles_deg": [0, 0, 0, 0], "users.count": 4})
+    radios = simulated_radios(replace(one, users=2, user_antennas=2, make_channel=lambda _: one.make_channel(one)))
+    radios[ARRAY].arm(Burst(0, 0, LENGTH, 0.25 * TONE, (0,)))
+    radios[TERMINALS].arm(Burst(0, 0, LENGTH, capture=LENGTH))
+    for radio in radios.values():
+        radio.trigger()
+    alike = np.abs(np.corrcoef(radios[TERMINALS].collect().samples))
+    assert np.array_equal(alike > 0.999, np.kron(np.eye(2), np.ones((2, 2))))
+
+
+def test_a_huge_burst_goes_through_in_blocks_of_antennas(monkeypatch):
+    def downlink():
+        radios = simulated_radios(world({"sim.chains.delay_spread": 5e-9, "sim.chains.saturation_db": -10}))
+        radios[ARRAY].arm(Burst(0, 0, LENGTH, TONE * np.float32([[0.1], [0.2], [0.3]]), (3, 0, 1)))
+        radios[TERMINALS].arm(Burst(0, 0, LENGTH, capture=LENGTH))
+        for radio in radios.values():
+            radio.trigger()
+        return radios[TERMINALS].collect().samples
+
+    whole = downlink()
+    monkeypatch.setattr("sim_backend.radios._MOST_AT_ONCE", LENGTH)
+    assert np.allclose(downlink(), whole, atol=1e-6)

@@ -50,7 +50,8 @@ def test_boards_slip_by_a_sample_until_they_are_aligned(direction):
         assert wander(FleetTransport(Wiring(config), fleet), 0, direction) == pytest.approx(1, abs=0.2)
         aligned = AlignedTransport(config, fleet)
         assert wander(aligned, 0, direction) < 0.2
-        assert np.abs(arrivals(aligned, 0, direction)).max() < 2.5
+        # The user's own clock starts each burst anywhere within a sample, so one burst says too little.
+        assert np.abs(np.mean([arrivals(aligned, 0, direction) for _ in range(6)], axis=0)).max() < 2.5
 
 
 @needs_libiio
