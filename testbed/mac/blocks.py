@@ -4,6 +4,7 @@ import hashlib
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import TypeVar
 
 import numpy as np
@@ -43,7 +44,7 @@ class SentBlock:
     bits: np.ndarray
     """(coded bits,) uint8."""
     symbols: np.ndarray
-    """(data symbols,)."""
+    """(data symbols x rank,)."""
 
 
 @dataclass(frozen=True)
@@ -83,18 +84,21 @@ class Sender:
         self.sent: list[SentBlock] = []
         """Only the scorer reads it."""
 
-    def send(self, part: Part, grants: Sequence[Grant], users: Sequence[int]) -> np.ndarray:
-        """The (users, symbols, F) grids of a part, with those users' blocks in them."""
-        codec, rows = self._codec, {user: row for row, user in enumerate(users)}
-        grids, slots = codec.layout.empty_grid(part.slots, len(users)), codec.slots_in(part)
+    def send(self, part: Part, grants: Sequence[Grant], ranks: Mapping[int, int]) -> np.ndarray:
+        """The (streams, symbols, F) grids of a part, for some users with so many streams each."""
+        codec, slots = self._codec, self._codec.slots_in(part)
+        grids = codec.layout.empty_grid(part.slots, sum(ranks.values()))
+        own = {
+            user: grids[end - ranks[user] : end] for user, end in zip(ranks, accumulate(ranks.values()), strict=True)
+        }
         contents, sent = [self._contents(grant) for grant in grants], {}
         for (mcs, version), batch in alike(grants, lambda at: (grants[at].mcs, grants[at].redundancy_version)).items():
             payloads = np.array([contents[at].payload for at in batch])
             coded = codec.encode([grants[at].user for at in batch], mcs, payloads, version)
             for at, bits, symbols in zip(batch, coded, codec.map(mcs, coded), strict=True):
                 sent[at] = SentBlock(grant := grants[at], contents[at], bits, symbols)
-                if grant.user in rows:
-                    codec.place(grids[rows[grant.user]], slots[grant.slot], grant.user, symbols)
+                if grant.user in own:
+                    codec.place(own[grant.user], slots[grant.slot], grant.user, symbols)
         self.sent += [sent[at] for at in range(len(grants))]
         return grids
 
@@ -122,7 +126,7 @@ class Receiver:
         self.received: list[ReceivedBlock] = []
 
     def decode(self, grants: Sequence[Grant], equalised: np.ndarray, error_var: np.ndarray) -> list[UserReport]:
-        """From (grants, symbols, F) equalised symbols, whose error has the (grants, F) variance."""
+        """From (grants, [rank,] symbols, F) equalised symbols, whose error has the (grants, [rank,] F) variance."""
         codec, soft = self._codec, dict[int, SoftBlock]()
         for bits, batch in alike(grants, lambda at: grants[at].mcs.bits_per_symbol).items():
             users = [grants[at].user for at in batch]

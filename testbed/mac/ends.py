@@ -64,10 +64,6 @@ class _Frame:
         self._receiver = Receiver(self._codec, mac.end, recorded[receiving] if recorded else None)
         self.sent, self.received = self._sender.sent, self._receiver.received
 
-    def send(self, part: Part, grants: Sequence[Grant], users: Sequence[int]) -> np.ndarray:
-        """The (users, symbols, F) grids of a part: the granted blocks, with their tones and any downlink pilots."""
-        return self._sender.send(part, grants, users)
-
 
 class StationFrame(_Frame):
     """One frame at the base station."""
@@ -97,9 +93,29 @@ class StationFrame(_Frame):
             grants.choose(backlog, connected, csi)
         return grants.served or ()
 
-    def grants(self, direction: Direction, part: Part, reachable: Mapping[int, float | None]) -> tuple[Grant, ...]:
-        """For the slots of a part. The served users that can be reached come with their predicted SINR, or None."""
-        return self._grants[direction].grants(part, reachable)
+    def grants(
+        self,
+        direction: Direction,
+        part: Part,
+        reachable: Mapping[int, float | None],
+        ranks: Mapping[int, int] | None = None,
+    ) -> tuple[Grant, ...]:
+        """For the slots of a part.
+
+        Args:
+            reachable: the served users that can be reached, each with the SINR that is predicted for a stream, or None.
+            ranks: the streams that users should have on the downlink, if not one. A block to repeat overrules that.
+        """
+        return self._grants[direction].grants(part, reachable, ranks or {})
+
+    @property
+    def ranks(self) -> Mapping[int, int]:
+        """The streams that each user was granted on the downlink."""
+        return self._grants["downlink"].ranks
+
+    def send(self, part: Part, grants: Sequence[Grant], users: Sequence[int]) -> np.ndarray:
+        """The (streams, symbols, F) grids of a part, user by user: the granted blocks, with their tones and pilots."""
+        return self._sender.send(part, grants, {user: self.ranks.get(user, 1) for user in users})
 
     def receive(
         self,
@@ -150,13 +166,18 @@ class UsersFrame(_Frame):
         users = [user for user in self._settings.users.wanting("uplink") if user in synchronised]
         return {user: _rounded_up(waiting) for user in users if (waiting := self._end.backlog(user))}
 
+    def send(self, part: Part, grants: Sequence[Grant], users: Sequence[int]) -> np.ndarray:
+        """The (users, symbols, F) grids of a part: the granted blocks, with their tones."""
+        return self._sender.send(part, grants, dict.fromkeys(users, 1))
+
     def receive(self, part: Part, grants: Sequence[Grant], grids: Mapping[int, np.ndarray]) -> list[UserReport]:
-        """Each user equalises its (symbols, F) grid from its own precoded pilots, decodes it, and reports."""
-        if not (heard := _heard(grants, grids)):
-            return []
-        slots = self._codec.slots_in(part)
-        blocks = [(grant.user, slots[grant.slot]) for grant in heard]
-        return self._receiver.decode(heard, *self._codec.equalise(grids, blocks))
+        """Each user equalises its ([antennas,] symbols, F) grid from its precoded pilots, decodes it, and reports."""
+        heard, slots, reports = _heard(grants, grids), self._codec.slots_in(part), []
+        for rank in sorted({grant.mcs.rank for grant in heard}):
+            batch = [grant for grant in heard if grant.mcs.rank == rank]
+            blocks = [(grant.user, slots[grant.slot]) for grant in batch]
+            reports += self._receiver.decode(batch, *self._codec.equalise(grids, blocks, rank))
+        return reports
 
     def end(self, verdicts: Verdicts) -> None:
         """Close a frame that is complete."""

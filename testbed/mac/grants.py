@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 from dsp.csi import ChannelEstimate
 from testbed.errors import InputError
@@ -14,7 +15,7 @@ from testbed.mac.messages import Grant, UserReport, Verdict
 from testbed.mac.queues import End
 from testbed.mac.segments import BLOCK_OVERHEAD
 from testbed.mac.serving import Serving
-from testbed.phy.data import DataCodec, Mcs
+from testbed.phy.data import MAX_RANK, DataCodec, Mcs
 from testbed.settings.users import UserSettings
 
 _PATIENCE = 32
@@ -35,7 +36,8 @@ class Granting:
 
     def __init__(self, codec: DataCodec, users: UserSettings, end: End) -> None:
         self.codec, self.schemes = codec, schemes(codec, end.packets)
-        self.rows = {mcs: row for row, mcs in enumerate(self.schemes)}
+        ranks = range(1, MAX_RANK + 1)
+        self.rows = {replace(mcs, rank=rank): row for row, mcs in enumerate(self.schemes) for rank in ranks}
         self.serving, self.processes = Serving(users, codec.direction), end.processes[codec.direction]
         self.repeats = {user: Repeats() for user in users.wanting(codec.direction)}
         self.patience = _PATIENCE * users.turns
@@ -51,6 +53,8 @@ class FrameGrants:
         self._granting, self._codec, self._turn, self._recorded = granting, granting.codec, turn, recorded
         self.served = None if recorded is None else tuple(sorted({grant.user for grant in recorded}))
         """None until they are chosen."""
+        self.ranks = {grant.user: grant.mcs.rank for grant in recorded or ()}
+        """Each served user has one rank in a frame, from its first grant on."""
         self.reports: list[UserReport] = []
         self.full = False
         """Whether a user had enough for every slot of a part."""
@@ -62,10 +66,10 @@ class FrameGrants:
     def choose(self, backlog: Mapping[int, float], connected: Collection[int], csi: ChannelEstimate | None) -> None:
         """Choose whom to serve, among the users that have a `backlog` of bytes or a block to repeat."""
         repeats = self._granting.repeats
-        self._unsent = {user: backlog.get(user, 0) for user in repeats if backlog.get(user) or repeats[user]}
+        self._unsent = {user: backlog.get(user, 0) for user in repeats if backlog.get(user) or repeats[user].rank}
         self.served = self._granting.serving.choose(self._turn, self._unsent, connected, csi)
 
-    def grants(self, part: Part, reachable: Mapping[int, float | None]) -> tuple[Grant, ...]:
+    def grants(self, part: Part, reachable: Mapping[int, float | None], ranks: Mapping[int, int]) -> tuple[Grant, ...]:
         """For the slots of a part. The served users that can be reached come with any predicted SINR."""
         slots = self._codec.slots_in(part)
         if self._recorded is not None:
@@ -73,6 +77,8 @@ class FrameGrants:
         if not slots:
             return ()
         self._predicted_sinr |= reachable
+        for user in self.served or ():
+            self.ranks.setdefault(user, self._granting.repeats[user].rank or ranks.get(user, 1))
         chosen = {user: self._scheme(user, reachable.get(user)) for user in self.served or ()}
         grants = [self._grant(user, slot, mcs, user in reachable) for slot in slots for user, mcs in chosen.items()]
         self.full |= any(self._unsent[user] > 0 for user in chosen)
@@ -112,11 +118,12 @@ class FrameGrants:
 
     def _scheme(self, user: int, predicted_sinr: float | None) -> Mcs:
         adaptation = self._granting.adaptation
-        return self._granting.schemes[adaptation.choose(user, predicted_sinr) if adaptation else 0]
+        mcs = self._granting.schemes[adaptation.choose(user, predicted_sinr) if adaptation else 0]
+        return Mcs(mcs.bits_per_symbol, mcs.code_rate, self.ranks[user])
 
     def _grant(self, user: int, slot: int, mcs: Mcs, reachable: bool) -> Grant | None:
         """A repeat goes ahead of new data."""
-        if reachable and (repeats := self._granting.repeats[user]):
+        if reachable and (repeats := self._granting.repeats[user]).rank == mcs.rank:
             grant = repeats.take(slot)
         elif self._unsent[user] > 0:
             size = self._codec.payload_bytes(mcs)

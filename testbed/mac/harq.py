@@ -38,8 +38,10 @@ class Repeats:
         self._waiting: list[Grant] = []
         self._passed_over = 0
 
-    def __len__(self) -> int:
-        return len(self._waiting)
+    @property
+    def rank(self) -> int | None:
+        """That of the oldest; None if none waits."""
+        return self._waiting[0].mcs.rank if self._waiting else None
 
     def take(self, slot: int) -> Grant:
         """The next try of the oldest, in the scheme that it had."""

@@ -7,6 +7,7 @@ from testbed.frame.slots import DIRECTIONS, Direction
 from testbed.mac.harq import Processes, Tries
 from testbed.mac.messages import Verdict
 from testbed.mac.segments import Joiner, Packet, PacketQueue
+from testbed.phy.data import MAX_RANK
 from testbed.settings.link import LinkSettings
 
 
@@ -71,7 +72,7 @@ class Queues:
     ) -> None:
         # A job that goes on after a restart begins beyond all that its earlier frames can have sent.
         layout = settings.layout
-        first_offset = first_frame * len(layout.schedule) * layout.data_symbols * len(layout.data)
+        first_offset = first_frame * len(layout.schedule) * layout.data_symbols * len(layout.data) * MAX_RANK
         self.station = End(settings.users.active, full, packets, first_offset)
         self.users = End(settings.users.active, full, packets, first_offset)
 

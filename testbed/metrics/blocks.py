@@ -45,7 +45,7 @@ def _score(sent: SentBlock, received: ReceivedBlock | None, max_tries: int, pred
         predicted_sinr=predicted,
         padding=sent.contents.padding,
     )
-    return Block(metrics, sent.contents.payload, payload if delivered else None, symbols)
+    return Block(metrics, sent.contents.payload, payload if delivered else None, symbols[:: sent.grant.mcs.rank])
 
 
 def recorded_blocks(result: FrameResult, settings: LinkSettings) -> dict[Direction, RecordedBlocks]:

@@ -15,10 +15,13 @@ from dsp.modem.equalisation import equalise, track_phase
 from dsp.modem.qam import BITS_PER_SYMBOL, map_bits, soft_demap
 from dsp.modem.sequences import known_symbols
 from dsp.modem.tones import extract_data, fit_tones, insert_data
+from dsp.streams.joint_receiver import COVERS, equalise_jointly
 from testbed.errors import InputError
 from testbed.frame.layout import Layout
 from testbed.frame.slots import DATA_SLOTS, DOWNLINK_PILOTS, Direction, Part
 from testbed.settings.data import DataSettings
+
+MAX_RANK = len(COVERS)
 
 
 @dataclass(frozen=True)
@@ -27,10 +30,14 @@ class Mcs:
 
     bits_per_symbol: int
     code_rate: float
+    rank: int = 1
+    """Over how many of its user's streams a block is spread."""
 
     def __post_init__(self) -> None:
         if self.bits_per_symbol not in BITS_PER_SYMBOL.values() or not 0 < self.code_rate < 1:
             raise ValueError(f"no scheme has {self.bits_per_symbol} bits a symbol at a rate of {self.code_rate}")
+        if not 1 <= self.rank <= MAX_RANK:
+            raise ValueError(f"a block has from 1 to {MAX_RANK} streams, not {self.rank}")
 
     @property
     def efficiency(self) -> float:
@@ -65,7 +72,7 @@ class SoftBlock:
     """What a receiver makes of one user's slot before decoding, knowing nothing of what was sent."""
 
     symbols: np.ndarray
-    """(data symbols,) as equalised."""
+    """(data symbols x rank,) as equalised."""
     llr: np.ndarray
     """(coded bits,)."""
     sinr: float
@@ -134,12 +141,13 @@ class DataCodec:
         """(blocks, coded bits) -> (blocks, data symbols)."""
         return map_bits(bits, mcs.bits_per_symbol)
 
-    def place(self, grid: np.ndarray, slot: DataSlot, user: int, symbols: np.ndarray) -> None:
-        """Write a block's (data symbols,) into its user's (symbols, F) grid, with the tones and any pilots."""
-        known = self._reference(user)
-        insert_data(symbols, self.layout.data, known[DOWNLINK_PILOTS:], grid[slot.symbols])
-        if self.direction == "downlink":
-            grid[slot.pilots] = known[:DOWNLINK_PILOTS]
+    def place(self, grids: np.ndarray, slot: DataSlot, user: int, symbols: np.ndarray) -> None:
+        """Deal a block's symbols out in turn to its user's (rank, symbols, F) grids, with the tones and any pilots."""
+        for stream, grid in enumerate(grids):
+            known, own = self._reference(user, stream), np.ascontiguousarray(symbols[stream :: len(grids)])
+            insert_data(own, self.layout.data, known[DOWNLINK_PILOTS:], grid[slot.symbols])
+            if self.direction == "downlink":
+                grid[slot.pilots] = known[:DOWNLINK_PILOTS]
 
     def detect(
         self, grid: np.ndarray, slot: DataSlot, channel: np.ndarray, noise_var: float, method: str
@@ -148,38 +156,51 @@ class DataCodec:
         return detect(grid[:, slot.symbols], channel, noise_var, method)
 
     def equalise(
-        self, grids: Mapping[int, np.ndarray], blocks: Sequence[tuple[int, DataSlot]]
+        self, grids: Mapping[int, np.ndarray], blocks: Sequence[tuple[int, DataSlot]], rank: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The same for the downlink, from the users' (symbols, F) grids, with a row for each block's user and slot."""
+        """The users' ([antennas,] symbols, F) grids -> (blocks, rank, symbols, F), and the (blocks, rank, F) variance.
+
+        Each block is named by its user and its slot. Those that share pilots are equalised as one.
+        """
         sharing: dict[tuple[int, int], list[int]] = {}
         for at, (user, slot) in enumerate(blocks):
             sharing.setdefault((user, slot.pilots.start), []).append(at)
-        subcarriers = self.layout.subcarriers
-        symbols = np.empty((len(blocks), self.layout.data_symbols, len(subcarriers)), np.complex64)
-        error_var = np.empty((len(blocks), len(subcarriers)))
-        for count in {len(rows) for rows in sharing.values()}:
-            batch = {key: rows for key, rows in sharing.items() if len(rows) == count}
-            rows, users = np.array(list(batch.values())), [user for user, _ in batch]
-            received = [grids[user][start : blocks[own[-1]][1].symbols.stop] for (user, start), own in batch.items()]
-            equalised, variance = equalise(np.stack(received), self.pilots(users), subcarriers)
-            symbols[rows], error_var[rows] = equalised.reshape(*rows.shape, *symbols.shape[1:]), variance[:, None]
+        subcarriers, count = self.layout.subcarriers, self.layout.data_symbols
+        symbols = np.empty((len(blocks), rank, count, len(subcarriers)), np.complex64)
+        error_var = np.empty((len(blocks), rank, len(subcarriers)))
+        for slots in {len(rows) for rows in sharing.values()}:
+            batch = {key: rows for key, rows in sharing.items() if len(rows) == slots}
+            rows, pilots = np.array(list(batch.values())), self.pilots([user for user, _ in batch])
+            length = DOWNLINK_PILOTS + slots * count
+            received = np.stack([grids[user][..., start : start + length, :] for user, start in batch])
+            if received.ndim == 3:
+                equalised, variance = equalise(received, pilots, subcarriers)
+            else:
+                equalised, variance = equalise_jointly(received, pilots, subcarriers, rank)
+            symbols[rows] = equalised.reshape(len(rows), rank, slots, count, -1).swapaxes(1, 2)
+            error_var[rows] = variance.reshape(len(rows), 1, rank, -1)
         return symbols, error_var
 
     def demodulate(
         self, users: Sequence[int], bits_per_symbol: int, equalised: np.ndarray, error_var: np.ndarray
     ) -> list[SoftBlock]:
-        """From (users, symbols, F) equalised symbols of one modulation, whose error has the (users, F) variance."""
-        tones, data = self.layout.tones, self.layout.data
-        reference = np.array([self._reference(user)[DOWNLINK_PILOTS:].take(tones, axis=1) for user in users])
+        """From (blocks, [rank,] symbols, F) symbols of one modulation, and their (blocks, [rank,] F) variance."""
+        tones, data, blocks = self.layout.tones, self.layout.data, len(users)
+        equalised, error_var = equalised.reshape(-1, *equalised.shape[-2:]), error_var.reshape(-1, error_var.shape[-1])
+        rank = len(equalised) // blocks
+        known = [self._reference(user, stream)[DOWNLINK_PILOTS:] for user in users for stream in range(rank)]
+        reference = np.array([each.take(tones, axis=1) for each in known])
         symbols = track_phase(equalised, error_var, tones, reference, bits_per_symbol)
-        gain = np.ones(len(users), np.float32)
+        gain = np.ones(len(symbols), np.float32)
         if self.settings.ldpc:  # Unlike Viterbi's, this decoder needs the true scale, and so does link adaptation.
             gain, error_var = fit_tones(symbols, error_var, tones, reference)
-        symbols = extract_data(np.ascontiguousarray(symbols), data, gain)
+        symbols = extract_data(symbols, data, gain).reshape(blocks, rank, -1, len(data))
+        symbols = np.moveaxis(symbols, 1, -1).reshape(blocks, -1, len(data) * rank)  # As `place` dealt them out.
         error_var = np.maximum(error_var[:, data], 1e-15).astype(np.float32)
+        error_var = error_var.reshape(blocks, rank, -1).mT.reshape(blocks, -1)
         llr = soft_demap(symbols, error_var[:, None], bits_per_symbol)
         sinr = effective_sinr(1 / error_var) if self.settings.ldpc else 1 / error_var.mean(axis=1)
-        return [SoftBlock(symbols[row].ravel(), llr[row].ravel(), float(sinr[row])) for row in range(len(users))]
+        return [SoftBlock(symbols[row].ravel(), llr[row].ravel(), float(sinr[row])) for row in range(blocks)]
 
     def decode(self, user: int, mcs: Mcs, tries: Sequence[tuple[int, np.ndarray]]) -> np.ndarray | None:
         """LDPC: each try's redundancy version and (coded bits,) soft bits -> (bytes,) uint8; None if the CRC fails."""
@@ -199,13 +220,13 @@ class DataCodec:
             decoded = decode_tries(code, tries, users, versions)
         return [payload if intact else None for payload, intact in zip(*decoded, strict=True)]
 
-    def _reference(self, user: int) -> np.ndarray:
+    def _reference(self, user: int, stream: int = 0) -> np.ndarray:
         """(2 + symbols, F) that both ends know: the downlink's pilots, then the tracking tones."""
-        return _reference(user, DOWNLINK_PILOTS + self.layout.data_symbols, len(self.layout.subcarriers))
+        return _reference(user, stream, DOWNLINK_PILOTS + self.layout.data_symbols, len(self.layout.subcarriers))
 
     def _code(self, mcs: Mcs) -> BlockCode | TransportCode:
         if mcs not in self._codes:
-            size = self.layout.data_symbols * len(self.layout.data) * mcs.bits_per_symbol
+            size = self.layout.data_symbols * len(self.layout.data) * mcs.bits_per_symbol * mcs.rank
             try:
                 if self.settings.ldpc:
                     self._codes[mcs] = _transport_code(size, mcs.code_rate, mcs.bits_per_symbol)
@@ -222,5 +243,9 @@ _transport_code = lru_cache(maxsize=160)(TransportCode)
 
 
 @lru_cache(maxsize=256)
-def _reference(user: int, symbols: int, subcarriers: int) -> np.ndarray:
-    return known_symbols(f"stream {user}", (symbols, subcarriers))
+def _reference(user: int, stream: int, symbols: int, subcarriers: int) -> np.ndarray:
+    known = known_symbols(f"stream {user}", (symbols, subcarriers))
+    if not stream:
+        return known
+    tones = known_symbols(f"stream {user}.{stream}", (symbols - DOWNLINK_PILOTS, subcarriers))
+    return np.vstack([known[:DOWNLINK_PILOTS] * COVERS[stream, :, None], tones])

@@ -149,3 +149,22 @@ def test_a_scheduler_sees_the_downlinks_backlog_and_the_one_that_users_report():
     station, users = wire.send()
     assert seen == [{0: 104, 1: 1024}, {0: 100, 1: 1000}]  # A report is rounded up to a power of 2 ** 0.1.
     assert {block.grant.user for block in station.sent + users.sent} == {1}
+
+
+def test_two_streams_carry_twice_the_bytes_and_a_repeat_keeps_its_rank():
+    wire, rng = Wire(*FAST, "frame.schedule=BPDD", "frame.data_symbols=12"), np.random.default_rng(0)
+    part, mixing, seen = wire.settings.layout.parts[-1], np.array([[1, 0.5j], [0.4, -0.8]]), []
+    for turn, (wanted, noise) in enumerate([(2, 0.02), (2, 9.0), (1, 0.02), (1, 0.02)]):
+        station, users = (mac.frame(turn) for mac in wire.links[0])
+        served = station.served("downlink", [0, 1], None)
+        grants = station.grants("downlink", part, dict.fromkeys(served), {0: wanted})
+        *own, other = station.send(part, grants, served)
+        heard = np.array([np.tensordot(mixing[:, : len(own)], own, 1), [other, -other]])
+        heard += noise * rng.normal(size=(*heard.shape, 2)) @ [1, 1j]
+        reports = users.receive(part, grants, dict(enumerate(heard)))
+        station.take_reports(report for report in reports if report.acknowledged)
+        end(station, users)
+        sent = {block.grant: block.contents.payload for block in station.sent}
+        right = [np.array_equal(block.payload, sent[block.grant]) for block in users.received]
+        seen.append((station.ranks, len(sent[grants[0]]) // len(sent[grants[1]]), sum(right)))
+    assert seen == [({0: 2, 1: 1}, 2, 4), ({0: 2, 1: 1}, 2, 0), ({0: 2, 1: 1}, 2, 4), ({0: 1, 1: 1}, 1, 4)]
