@@ -21,6 +21,7 @@ from testbed.metrics.summary import Summary
 from testbed.nodes import local_fleet
 from testbed.radios.played_file import check_played_file
 from testbed.runs.experiment import Experiment, build_link
+from testbed.runs.memory import check_memory
 
 DEFAULT_FRAMES = 20
 _FILE_LAPS = 4
@@ -71,6 +72,7 @@ class Run:
     """
 
     def __init__(self, config: Config, frames: int | None, baseline: Baseline | None = None) -> None:
+        check_memory(config)
         if baseline and frames is None and config.payload.file is None:
             frames = baseline.frames
         self.planned = planned_frames(config, frames)

@@ -17,6 +17,7 @@ from testbed.config.parts import check_parts
 from testbed.errors import InputError
 from testbed.recording import Recording
 from testbed.recording.layout import HEADER
+from testbed.runs.memory import free_memory
 from testbed.studies.datasets.drawn import drawn_pairs
 from testbed.studies.datasets.pairs import BY_PAIR, Dataset, in_batches, joined
 from testbed.studies.datasets.recorded import recorded_pairs
@@ -51,7 +52,7 @@ def dataset(
         return joined(list(parts))
     first = next(parts)
     shapes = {name: ((count, *getattr(first, name).shape[1:]), getattr(first, name).dtype) for name in BY_PAIR}
-    if sum(math.prod(shape) * dtype.itemsize for shape, dtype in shapes.values()) > _host_memory():
+    if sum(math.prod(shape) * dtype.itemsize for shape, dtype in shapes.values()) > free_memory():
         raise InputError(f"{count:,} pairs do not fit in memory; use testbed.dataset_batches, or `testbed dataset`")
     arrays, filled = {name: np.empty(*each) for name, each in shapes.items()}, 0
     for part in itertools.chain([first], parts):
@@ -139,7 +140,3 @@ def _check_count(name: str, value: int | None, most: float = math.inf) -> None:
     if value is not None and not (isinstance(value, Integral) and 1 <= value <= most):
         limit = "1 or more" if most == math.inf else f"from 1 to {most:,}"
         raise InputError(f"{name} must be a whole number, {limit}; got {value!r}")
-
-
-def _host_memory() -> int:
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")

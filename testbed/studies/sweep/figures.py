@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from testbed.frame.slots import DIRECTIONS
 from testbed.metrics.intervals import Interval, level_interval, mean_interval, paired_difference, rate_interval
 from testbed.metrics.requirements import missed
 from testbed.settings.requirements import Requirements
@@ -13,6 +14,13 @@ from testbed.settings.requirements import Requirements
 Row = dict[str, Any]
 """`values` of the varied keys; `figures`: by name, a `mean`, `low`, `high` and the count of `trials`; `failures`."""
 Trials = Sequence[dict[str, float]]
+_OF_PACKETS = {
+    "offered": "packets offered (bit/s)",
+    "delivered": "packets delivered (bit/s)",
+    "delay_median_ms": "median delay (ms)",
+    "delay_p99_ms": "delay, 99th percentile (ms)",
+    "packet_loss_rate": "packets lost",
+}
 LABELS = {
     "nmse_db": "Transfer NMSE (dB)",
     "uplink_sum_se": "Uplink sum SE (bit/s/Hz)",
@@ -27,6 +35,11 @@ LABELS = {
     "downlink_residual_block_error_rate": "Downlink blocks lost in the end",
     "uplink_goodput": "Uplink goodput (bit/s of air time)",
     "downlink_goodput": "Downlink goodput (bit/s of air time)",
+    **{
+        f"{direction}_{name}": f"{direction.capitalize()} {label}"
+        for name, label in _OF_PACKETS.items()
+        for direction in DIRECTIONS
+    },
     "feedback_bits": "Feedback (bits a frame)",
     "drop_rate": "Share of frames dropped",
 }

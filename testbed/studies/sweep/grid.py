@@ -16,6 +16,7 @@ from testbed.config.parts import check_parts
 from testbed.config.stored import settings_of
 from testbed.errors import InputError
 from testbed.radios.played_file import check_played_file
+from testbed.runs.memory import check_memory
 
 _MAX_POINTS = 10_000
 _COMMA_OUTSIDE_BRACKETS = re.compile(r",(?![^\[]*\]|[^{]*})")
@@ -57,6 +58,8 @@ def build_grid(
             _check_sweepable(config)
             if level == "channel":
                 _check_channel_level(config, list(axes))
+            else:
+                check_memory(config)
         except InputError as error:
             raise InputError(f"at {describe(values)}: {error}") from None
         points.append(Point(values, config))
@@ -144,6 +147,8 @@ def _check_sweepable(config: Config) -> None:
         raise InputError("each trial draws new chains, which no saved calibration fits; set calibration.method=probe")
     if len(config.processing.transfer) > 1:
         raise InputError("a point takes one method; compare them with --vary processing.transfer=mnomp,auto")
+    if config.traffic.live:
+        raise InputError("UDP ports and TUN devices are for `testbed run` or `up`; sweep a traffic.model instead")
     check_parts(config)
     check_played_file(config)
 

@@ -1,5 +1,7 @@
 """One trial of a sweep: a few frames in a world of its own. It depends on nothing but its arguments."""
 
+from typing import Any
+
 import numpy as np
 from threadpoolctl import threadpool_limits
 
@@ -56,9 +58,24 @@ def _link_level(config: Config, numbers: range) -> Metrics:
         names = ["sum_se", *rates, *["goodput"] * (code == "ldpc" or direction == "downlink")]
         metrics |= {f"{direction}_{name}": own[name] for name in names}
         metrics |= {f"{direction}_{name}{TRIES}": own[tries] for name, tries in rates.items()}
+        if totals["traffic"] and totals["traffic"][direction]["offered_packets"]:
+            metrics |= {f"{direction}_{name}": value for name, value in _packets(totals["traffic"][direction]).items()}
     metrics["feedback_bits"] = totals["feedback"]["bits_per_frame"] or None
     metrics |= {"drop_rate": totals["frames"]["dropped"] / len(numbers), f"drop_rate{TRIES}": len(numbers)}
     return {name: float(value) for name, value in metrics.items() if value is not None}
+
+
+def _packets(traffic: dict[str, Any]) -> dict[str, float | None]:
+    """One direction's."""
+    offered = traffic["offered_packets"]
+    return {
+        "offered": traffic["offered_rate"],
+        "delivered": traffic["delivered_rate"],
+        "delay_median_ms": traffic["delay_ms"]["median"],
+        "delay_p99_ms": traffic["delay_ms"]["p99"],
+        "packet_loss_rate": sum(traffic["lost"].values()) / offered,
+        f"packet_loss_rate{TRIES}": offered,
+    }
 
 
 def _channel_level(config: Config, numbers: range) -> Metrics:
