@@ -43,23 +43,31 @@ def init(file: Path, preset: str, overrides: tuple[str, ...]) -> None:
 def check(source: str, overrides: tuple[str, ...], as_json: bool) -> None:
     """Validate a config and the files that it names, and draw its frame. No radio is touched."""
     config = load_config(source, overrides)
+    import numpy as np
+
     from testbed.calibration.calibrator import Calibrator
     from testbed.config.derived import calibration_plan, frame_timeline
+    from testbed.files.positions import describe_span
     from testbed.metrics.truth import TruthScorer
     from testbed.radios.played_file import check_played_file
     from testbed.runs.experiment import build_link
+    from testbed.runs.memory import check_memory, describe_memory, needed_memory
 
+    check_memory(config)
     build_link(config)  # Each of these opens the files that it needs.
     Calibrator(calibration_plan(config))
     TruthScorer(config)
     played = check_played_file(config)
-    timeline = frame_timeline(config)
+    timeline, places = frame_timeline(config), config.geometry.offsets * config.wavelength
     if as_json:
-        print_json({"config": config.model_dump(mode="json"), "receive": config.receive, "air_time": timeline.air_time})
+        found = {"config": config.model_dump(mode="json"), "receive": config.receive, "air_time": timeline.air_time}
+        print_json(found | {"span_m": np.ptp(places, axis=0).tolist(), "memory_bytes": needed_memory(config)})
         return
     sizes = f"M = {config.array.antennas}, N = {config.array.receivers}, K = {config.users.count}"
     out.print(f"{source} is valid: {sizes}, backend {config.radio.backend}", soft_wrap=True)
     out.print(f"Receiving antennas: {' '.join(map(str, config.receive))}", soft_wrap=True)
+    out.print(describe_span(places, config.wavelength), soft_wrap=True)
+    out.print(describe_memory(config), soft_wrap=True)
     if played:
         out.print(" ".join(played.notes), soft_wrap=True)
     out.print(timeline.draw(), soft_wrap=True)

@@ -97,6 +97,9 @@ class _Commands(click.Group):
             raise _BadInput(str(error)) from error
         except BrokenPipeError:
             raise  # click ends quietly when the reader has gone.
+        except MemoryError as error:
+            fix = "Shorten frame.schedule, lower array.antennas, or free some memory."
+            raise click.ClickException(f"out of memory. {fix}") from error
         except (RunError, OSError) as error:
             raise click.ClickException(str(error)) from error
 

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from html import escape
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import Any
 
 import msgspec
 
+from testbed.config.stored import settings_of
 from testbed.view.headline import headline
 from testbed.view.markup import NONE, card, table
 from testbed.view.packets import HEADINGS, packet_table
@@ -110,18 +111,11 @@ def _comparison(plays: list[Playback]) -> str:
 
 
 def _settings(plays: list[Playback], differing: bool = False) -> str:
-    columns = [dict(_flattened(play.recording.config.model_dump(mode="json"))) for play in plays]
+    def shown(value: Any) -> str:
+        return NONE if value is None else json.dumps(value, ensure_ascii=False)
+
+    columns = [{key: shown(value) for key, value in settings_of(play.recording.config).items()} for play in plays]
     return _by_recording(plays, columns, differing)
-
-
-def _flattened(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
-    for key, value in table.items():
-        if isinstance(value, list) and value and isinstance(value[0], dict):
-            value = dict(enumerate(value))
-        if isinstance(value, dict):
-            yield from _flattened(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", NONE if value is None else json.dumps(value, ensure_ascii=False)
 
 
 def _details(play: Playback) -> str:

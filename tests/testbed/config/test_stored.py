@@ -46,7 +46,7 @@ WITHOUT_EFFECT |= {f"sim.user_chains.{key}": off for key, off in FLAWS_ADDED.ite
 WITHOUT_EFFECT |= {key.replace("chains", "user_chains"): off for key, off in THEN.items() if "sim.chains." in key}
 # Keys that shape no result, or that are read only when one of those above has another value.
 UNUSED = ("control.", "traffic.", "require.", "sim.room.", "power.compensation", "sim.radio_latency")
-UNUSED += ("sim.cdl.", "sim.interference.")
+UNUSED += ("sim.cdl.", "sim.interference.", "radio.usrp_", "radio.max_usrp_", "boards.usrp_")
 UNUSED += ("uplink.max_tries", "uplink.bler_target", "downlink.max_tries", "downlink.bler_target")
 
 
