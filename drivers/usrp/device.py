@@ -61,7 +61,8 @@ class Device:
         if self.chains > (present := min(map(self._count, _WAYS))):
             raise RadioError(f"{self.chains} chains are wired, but this {model} has {present}; shorten its chains")
         master_clock = value(c_double, "usrp_get_master_clock_rate", self.handle, 0)
-        return serial, {"hw_model": model, "uhd": self._version, "master_clock": f"{master_clock:g}"}
+        sizes = {"master_clock": f"{master_clock:g}", "buffer_samples": str(self.capacity)}
+        return serial, {"hw_model": model, "uhd": self._version} | sizes
 
     def set_clocks(self, sample_rate: float) -> None:
         """Choose the reference, the PPS and the sample rate."""

@@ -29,6 +29,8 @@ _USB3, _USB2 = (500e6, 40e-6), (53.248e6, 125e-6)
 """Bytes in a second, as UHD budgets them, and seconds for a command, which is a guess."""
 _FASTEST_CLOCK = 61.44e6
 _LATE_EVERY = 20
+_OPENING = (1.0, 3.0)
+"""Seconds that a board takes to open, so that no two begin to count together."""
 _Way = Literal["rx", "tx"]
 
 
@@ -66,6 +68,7 @@ class EmulatedUsrp:
         """UHD claims the USB device, and sets everything to its default. A master clock of 0 is automatic."""
         if self.held:
             raise Refused("another program has claimed this board")
+        self.host.stall(self.host.now + self.rng.uniform(*_OPENING))
         self._reset(master_clock, buffers)
         self.held = True
 

@@ -30,6 +30,9 @@ def doctor(source: str, target: Path | None, overrides: tuple[str, ...], as_json
             if not as_json:
                 line = f"{finding.status:<8}{finding.check}: {finding.text}"
                 out.print(line, style=_STYLES[finding.status], soft_wrap=True)
+    except InputError:  # A report left behind would make the corrected command refuse its --out.
+        report.findings.clear()
+        raise
     finally:
         saved = bool(report.findings) and _save(report, target)
     if as_json:

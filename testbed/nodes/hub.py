@@ -75,7 +75,7 @@ class Hub(Fleet):
                 self._receive()
             elif ended:
                 node = ended[0]
-                raise RunError(f"node {node.name} did not start: {node.fault or 'it gave no answer'}")
+                raise RunError(f"node {node.name} did not start: {node.fault or node.death or 'it gave no answer'}")
 
     def stop(self) -> None:
         """End this host's nodes."""
@@ -260,10 +260,9 @@ class Hub(Fleet):
         return answers
 
     def _check_alive(self, node: Node, deadline: float) -> None:
-        died = node.process and node.process.ended
-        if died or not node.radios or time.monotonic() > deadline:
+        if node.death or not node.radios or time.monotonic() > deadline:
             late = "it missed its deadline; if it is only slow, raise control.burst_timeout"
-            self._roster.lose(node, node.fault or ("it died" if died else late))
+            self._roster.lose(node, node.fault or node.death or late)
             raise FrameDropped(f"node {node.name}: {node.fault}")
 
     def _receive(self) -> list[_Reply]:

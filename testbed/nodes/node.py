@@ -146,6 +146,8 @@ def main() -> None:
             serve(socket, events, config, hello, radios)
         except (RadioError, InputError, RunError) as error:
             socket.send_multipart(encode(Fault(name, str(error))))
+        except MemoryError:
+            socket.send_multipart(encode(Fault(name, "it ran out of memory; use shorter frames, or free some memory")))
 
 
 if __name__ == "__main__":

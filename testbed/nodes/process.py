@@ -5,6 +5,7 @@ import json
 import os
 import re
 import secrets
+import signal
 import subprocess
 import sys
 import time
@@ -43,11 +44,19 @@ def pulse(busy_until: float | None = None) -> None:
         os.write(sys.stdout.fileno(), b"." if busy_until is None else b"busy until %d\n" % (busy_until + 1))
 
 
+def memory_kills() -> int:
+    """How many processes of this host the kernel has killed for memory."""
+    with suppress(OSError, IndexError):
+        return int(re.findall(r"oom_kill (\d+)", Path("/proc/vmstat").read_text())[0])
+    return 0
+
+
 class NodeProcess:
     """Starts a node. Its token, which only it is told, is its address on the controller's socket."""
 
     def __init__(self, name: str, config: Config, port: int) -> None:
         self.name, self.token = name, secrets.token_hex(16).encode()
+        self._memory_kills = memory_kills()
         paths = [str(Path(__file__).parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])]
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", "testbed.nodes.node"],
@@ -72,6 +81,13 @@ class NodeProcess:
     def ended(self) -> bool:
         """Whether the process has gone."""
         return self._process.poll() is not None
+
+    @property
+    def death(self) -> str:
+        """How it ended, as a reason."""
+        if self._process.poll() == -signal.SIGKILL and memory_kills() > self._memory_kills:
+            return "the system killed it for lack of memory; use shorter frames, or free some memory"
+        return "it died"
 
     @property
     def failed(self) -> bool:

@@ -35,6 +35,11 @@ class Node:
     joins: int = 0
     takes_batches: bool = False
 
+    @property
+    def death(self) -> str | None:
+        """How its process on this host ended, if it has."""
+        return self.process.death if self.process and self.process.ended else None
+
 
 class Roster:
     """Admits nodes, notices their loss, and restarts this host's. `tell` hears of every change, as a sentence."""
@@ -66,7 +71,7 @@ class Roster:
         now = time.monotonic()  # Ending one node can take seconds, which are not the others' silence.
         for node in self.nodes.values():
             if node.process and node.process.failed:
-                self.lose(node, node.fault or "it died or hung")
+                self.lose(node, node.fault or node.death or "it hung")
             elif node.radios and now > node.heard_at + self._config.control.heartbeat_timeout:
                 self.lose(node, "its heartbeat stopped")
 

@@ -121,7 +121,7 @@ class TimedFleet(Firing):
             return
         restarted = begins and self._tunings != self._current_tunings()
         if restarted or self.now() > self._checked_at + (_CHECK_EVERY if begins else _OVERDUE):
-            self._check()
+            self.check_clocks()
         if begins or self.now() > self._followed_at + _OVERDUE:
             self.beacons.update([name for name in self.unwired if name in self._tunings], self.now(), _BEACON_EVERY)
             self._followed_at = self.now()
@@ -129,7 +129,7 @@ class TimedFleet(Firing):
     def _current_tunings(self) -> dict[str, str]:
         return {name: info.tuning for name, info in self.radios().items() if name in self.usrps}
 
-    def _check(self) -> None:
+    def check_clocks(self) -> None:
         """Latch the wired boards if they must be, and read each other board between two readings of the array."""
         tunings, array = self._current_tunings(), self._wiring.array_radios
         wired = [name for name in self.wired if name in tunings]
@@ -228,7 +228,7 @@ class TimedFleet(Firing):
             with suppress(BurstMissed):
                 return attempt()
             if self.wired:
-                self._check()
+                self.check_clocks()
         return attempt()
 
     @contextmanager

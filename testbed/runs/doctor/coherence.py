@@ -28,9 +28,9 @@ def frequency(lab: Lab) -> str:
     offsets = from_median([arrival.frequency * lab.layout.sample_rate for arrival in found if arrival])
     antenna, hertz = _furthest(lab, "frequency_offset_hz", offsets)
     if hertz > _MAX_HERTZ:
+        fix = "10 MHz cable" if lab.usrp_array else "40 MHz cable, and `refclk_source=external` in its boot environment"
         raise Failed(
-            f"{lab.antenna(antenna)} is {hertz:.0f} Hz from the rest, so it has no shared reference. "
-            "Check its 40 MHz cable, and `refclk_source=external` in its boot environment."
+            f"{lab.antenna(antenna)} is {hertz:.0f} Hz from the rest, so it has no shared reference. Check its {fix}."
         )
     return f"the antennas agree within {hertz:.0f} Hz"
 
@@ -67,8 +67,9 @@ def port_map(lab: Lab) -> str:
     as_wired, geometry = np.arange(len(lab.wiring.transmit)), lab.config.array.geometry
 
     def fits(order: np.ndarray) -> np.ndarray:
-        grids = np.array(ratios)[:, order].reshape(-1, geometry.rows, geometry.columns)
-        return np.abs(np.fft.fft2(grids, (8 * geometry.rows, 8 * geometry.columns)) / len(order)).max(axis=(1, 2)) ** 2
+        grids = np.array(ratios)[:, order].reshape(-1, *geometry.shape)  # Each polarisation is a panel.
+        beams = np.abs(np.fft.fft2(grids, (8 * geometry.rows, 8 * geometry.columns))).sum(axis=1) / len(order)
+        return beams.max(axis=(1, 2)) ** 2
 
     for board in lab.config.boards:
         for pair in map(list, itertools.combinations(board.wired("antenna"), 2)):

@@ -30,6 +30,10 @@ class Unknown(Exception):
     """A check cannot tell."""
 
 
+class Absent(Exception):
+    """A check is for a kind of board that the set-up does not have, so it is left out of the report."""
+
+
 class Lab:
     """`fleet` and `transport` are there once the boards are open."""
 
@@ -40,6 +44,7 @@ class Lab:
         self.config, self.report, self.stack = config, report, stack
         self.layout, self.wiring = frame_layout(config), Wiring(config)
         self.terminals = tuple(self.wiring.terminals)
+        self.usrp_array = any(board.is_usrp and board.wired("antenna") for board in config.boards)
         self.antennas = list(self.wiring.transmit)
         """Those that are not known to be dead."""
         self.soundings: list[np.ndarray] = []
@@ -58,7 +63,7 @@ class Lab:
             "uplink": (self.terminals, self.config.receive),
         }
         captures: dict[Direction, list[Capture]] = {direction: [] for direction in ends}
-        indices = itertools.count()
+        indices = itertools.count(-1, -1)  # As ahead of a frame, where a late burst is sent again.
         for direction, (senders, listeners) in ends.items():
             for sender in senders:
                 sent = Transmission("doctor", direction, (sender,), samples, listeners, (), layout.free_running)

@@ -8,6 +8,7 @@ from testbed.radios.alignment import STEADY_BURSTS, out_of_reach
 from testbed.runs.doctor.lab import Failed, Lab, Unknown, from_median
 
 _MAX_SKEW = 1.5
+_USRP_FIX = "Use PPS cables of one length, take the PPS and the 10 MHz from one source, and use boards of one model."
 _JITTER = 4
 """Samples by which the start of a terminal on its own oscillator may wander, there and back."""
 
@@ -53,10 +54,9 @@ def skew(lab: Lab) -> str:
     board = max(sending, key=lambda name: abs(sending[name]))
     if abs(sending[board]) > _MAX_SKEW:
         antenna = next(antenna for antenna, (name, _) in lab.wiring.transmit.items() if name == board)
-        raise Failed(
-            f"{lab.antenna(antenna)} starts {abs(sending[board]):.0f} samples from the rest. Check its trigger wire, "
-            "and that all the array's boards booted in one mode, 1R1T or 2R2T."
-        )
+        fix = "Check its trigger wire, and that all the array's boards booted in one mode, 1R1T or 2R2T."
+        fix = _USRP_FIX if lab.usrp_array else fix
+        raise Failed(f"{lab.antenna(antenna)} starts {abs(sending[board]):.0f} samples from the rest. {fix}")
     return f"the antennas start within {abs(sending[board]):.1f} samples"
 
 
@@ -78,6 +78,7 @@ def slips(lab: Lab) -> str:
             if lab.layout.free_running
             else "Check the trigger wire and the reference, and that all the array's boards booted in one mode."
         )
+        fix = _USRP_FIX if lab.usrp_array else fix
         raise Failed(f"board {', '.join(sorted(timing.restless))} keeps slipping against the rest. {fix}")
     steady = f"no board slipped in {STEADY_BURSTS} bursts each way"
     slipped = sorted(set.union(*timing.slipped.values()))

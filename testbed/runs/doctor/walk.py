@@ -6,8 +6,8 @@ from contextlib import ExitStack
 from drivers.radio import RadioError
 from testbed.config import Config
 from testbed.errors import FrameDropped, RunError
-from testbed.runs.doctor import chains, coherence, radios, timing
-from testbed.runs.doctor.lab import Failed, Lab, Unknown
+from testbed.runs.doctor import chains, coherence, radios, timing, usrps
+from testbed.runs.doctor.lab import Absent, Failed, Lab, Unknown
 from testbed.runs.doctor.report import Finding, Report
 
 _IN_STEP = ("delay", "frequency", "time", "slips")
@@ -15,6 +15,9 @@ _CHECKS: dict[str, tuple[Callable[[Lab], str], tuple[str, ...]]] = {
     "libraries": (radios.libraries, ()),
     "boards": (radios.boards, ()),
     "trigger": (radios.trigger, ()),
+    "pps": (usrps.pps, ()),
+    "usb": (usrps.usb, ()),
+    "beacon": (usrps.beacon, ()),
     "delay": (timing.delay, ()),
     "clipping": (chains.clipping, ()),
     "chains": (chains.alive, ()),
@@ -24,6 +27,7 @@ _CHECKS: dict[str, tuple[Callable[[Lab], str], tuple[str, ...]]] = {
     "phase": (coherence.phase, _IN_STEP),
     "port map": (coherence.port_map, ("chains", *_IN_STEP)),
     "latency": (timing.latency, ()),
+    "host": (usrps.host, ()),
 }
 """Each with the checks whose failure would make it meaningless."""
 
@@ -39,6 +43,8 @@ def examine(config: Config, report: Report | None = None) -> Iterator[Finding]:
                 if blocking := [each for each in needs if each in report.failed]:
                     raise Unknown(f"not checked until the {blocking[0]} check passes")
                 finding = Finding(name, "ok", check(lab))
+            except Absent:
+                continue
             except Unknown as error:
                 finding = Finding(name, "unknown", str(error))
             except (Failed, RadioError, RunError, FrameDropped) as error:
