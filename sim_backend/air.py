@@ -65,7 +65,7 @@ class Air:
         self, terminals: Sequence[int], antennas: Sequence[int], frame: int, time: float, length: int
     ) -> Iterator[tuple[list[int], Rays]]:
         """The users among `terminals`, then the probes: where they stand in that list, and their rays in samples."""
-        rate, first_probe = self._world.sample_rate, self._world.terminals - self._world.probes
+        rate, first_probe = self._world.sample_rate, self._world.ports
         for probes in (False, True):
             rows = [row for row, terminal in enumerate(terminals) if (terminal >= first_probe) == probes]
             if not rows or not len(antennas):

@@ -7,6 +7,7 @@ from sim_backend.noise import complex_normal
 from sim_backend.world import World
 
 _REFLECTIONS = 6
+_TILT = np.radians(15)
 _PROBE_SECTOR = np.radians(45)
 
 
@@ -24,4 +25,7 @@ def probe_rays(world: World) -> Rays:
     delay = rng.uniform(0, settings.max_reflection_delay, shape)
     delay[:, 0] = 0
     signature = 10 ** (settings.gain_db / 20) * gain[..., None] * world.geometry.steering(azimuth)
+    if world.geometry.polarisations == 2:  # The probe stands about upright, and its reflections at any slant.
+        tilt = rng.uniform(-1, 1, shape) * np.where(np.arange(shape[1]), np.pi, _TILT)
+        signature *= np.sqrt(2) * np.cos(tilt[..., None] + np.pi / 4 * (1 - 2 * world.geometry.indices[:, 2]))
     return Rays(signature, delay, np.zeros(shape))

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Protocol, Self
+from typing import TYPE_CHECKING, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from dsp.modem.sync import phasor
 if TYPE_CHECKING:
     from sim_backend.world import World
 
+Draw = TypeVar("Draw")
 BURST = 5e-4
 """Seconds for which rays hold, unless they are asked for another time."""
 
@@ -19,6 +20,8 @@ BURST = 5e-4
 @dataclass(frozen=True)
 class Rays:
     """Every path of some terminals, at one moment. The channel is the same in both directions.
+
+    A user with several antennas has a row for each, and those of one user follow one another.
 
     `t` seconds later and `f` Hz from the carrier, a path adds `signature * exp(2j pi (doppler t - delay f))`.
 
@@ -68,12 +71,12 @@ class Channel(Protocol):
         """
 
 
-class DrawnChannel(ABC):
+class Drawn(ABC, Generic[Draw]):
     """A model that is drawn afresh every `sim.channel.redraw_every` frames."""
 
     def __init__(self, world: "World") -> None:
         self._world = world
-        self._drawn: tuple[int, Rays] | None = None
+        self._drawn: tuple[int, Draw] | None = None
 
     def rays(self, frame: int, time: float, lasting: float = BURST) -> Rays:
         """The users' paths at a time within a frame, in seconds from the start of the run."""
@@ -81,8 +84,19 @@ class DrawnChannel(ABC):
         number = frame // every if every else 0
         if self._drawn is None or self._drawn[0] != number:
             self._drawn = number, self._draw(number)
-        return self._drawn[1].after(time)
+        return self._at(self._drawn[1], time, lasting)
 
     @abstractmethod
-    def _draw(self, number: int) -> Rays:
-        """The paths of one draw, at time 0."""
+    def _draw(self, number: int) -> Draw:
+        """One draw, at time 0."""
+
+    @abstractmethod
+    def _at(self, drawn: Draw, time: float, lasting: float) -> Rays:
+        """Its paths at a time."""
+
+
+class DrawnChannel(Drawn[Rays]):
+    """One whose draw is the rays themselves."""
+
+    def _at(self, drawn: Rays, time: float, lasting: float) -> Rays:
+        return drawn.after(time)

@@ -25,9 +25,12 @@ class RoomChannel:
         self.plan = FloorPlan(settings, world.geometry.offsets * wavelength, world.users, world.seed)
         self._room = Room(settings, self.plan.antennas, world.carrier, world.rng("scatterers"))
         self._band_edge = world.sample_rate / 2
+        self._ports = np.outer(np.arange(world.user_antennas) - (world.user_antennas - 1) / 2, [wavelength / 2, 0, 0])
+        """From a user's place to each of its antennas."""
         walking = (self.plan.starts != self.plan.destinations).any(axis=1)
-        self._walkers, self._standing = np.flatnonzero(walking), np.flatnonzero(~walking)
-        self._still = [] if walking.all() else [(self._standing, self.at(self.plan.starts[self._standing]))]
+        self._walkers, standing = np.flatnonzero(walking), np.flatnonzero(~walking.repeat(world.user_antennas))
+        self._walking_ports = np.flatnonzero(walking.repeat(world.user_antennas))
+        self._still = [(standing, self.at(self.plan.starts[~walking]))] if standing.size else []
         self._last: tuple[float, float, Rays] | None = None
 
     def rays(self, frame: int, time: float, lasting: float = BURST) -> Rays:
@@ -37,15 +40,17 @@ class RoomChannel:
         if self._last is None or self._last[:2] != (time, lasting):
             places, velocities = self.plan.users(time)
             moving = self.at(places[self._walkers], velocities[self._walkers], lasting)
-            self._last = time, lasting, stacked([*self._still, (self._walkers, moving)])
+            self._last = time, lasting, stacked([*self._still, (self._walking_ports, moving)])
         return self._last[2]
 
     def at(self, places: np.ndarray, velocities: np.ndarray | None = None, lasting: float = 0.0) -> Rays:
-        """The paths of terminals at any (count, 3) places in metres, with (count, 3) velocities in m/s or at rest."""
+        """The paths of users at any (count, 3) places in metres, with (count, 3) velocities in m/s or at rest."""
+        places = (places[:, None] + self._ports).reshape(-1, 3)
+        velocities = velocities.repeat(len(self._ports), axis=0) if lasting and velocities is not None else None
         step, groups = max(1, _AT_ONCE // self._room.size), []
         for first in range(0, len(places), step):
             own = slice(first, first + step)
-            paths = self._room.paths(places[own], velocities[own] if lasting and velocities is not None else None)
+            paths = self._room.paths(places[own], None if velocities is None else velocities[own])
             groups.append((np.arange(len(places))[own], _condensed(paths, self._band_edge, lasting)))
         return stacked(groups)
 

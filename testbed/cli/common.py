@@ -38,16 +38,20 @@ def _finite(value: Any) -> Any:
 
 def geometry_options(command: Callable[..., None]) -> Callable[..., None]:
     """The options that `read_geometry` takes."""
+    crossed = "2 for crossed pairs, whose ports are all of one polarisation and then all of the other."
+    command = click.option("--polarisations", type=click.IntRange(1, 2), default=1, help=crossed)(command)
     command = click.option("--row-spacing", default=0.5, help="Between rows, in wavelengths.")(command)
     command = click.option("--rows", type=click.IntRange(1), default=1, help="Of a planar array.")(command)
     return click.option("--spacing", default=0.5, help="Along a row, in wavelengths.")(command)
 
 
-def read_geometry(antennas: int, rows: int, spacing: float, row_spacing: float) -> ArrayGeometry:
+def read_geometry(antennas: int, rows: int, spacing: float, row_spacing: float, polarisations: int) -> ArrayGeometry:
     """The array that those options describe."""
     if antennas % rows or not (0 < spacing < math.inf and 0 < row_spacing < math.inf):
         raise InputError(f"--rows must divide the {antennas} antennas, and spacings must be positive")
-    return ArrayGeometry(antennas // rows, rows, spacing, row_spacing)
+    if antennas // rows % polarisations:
+        raise InputError(f"--antennas counts both ports of each pair, so it must be a multiple of {2 * rows}")
+    return ArrayGeometry(antennas // rows // polarisations, rows, spacing, row_spacing, polarisations=polarisations)
 
 
 def new_file(path: Path) -> Path:

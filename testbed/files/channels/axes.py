@@ -1,4 +1,4 @@
-"""Gives every axis of an array its role, and arranges the array as (times, users, subcarriers, antennas)."""
+"""Gives every axis of an array its role, and arranges the array by them."""
 
 import math
 from itertools import permutations
@@ -7,36 +7,40 @@ import numpy as np
 
 from testbed.errors import InputError
 from testbed.files.channels.layout import Layout, Remarks
+from testbed.files.channels.suspicions import looks_like_taps
 from testbed.files.parts import check_real_and_imaginary, describe_form, join_parts
 
-_GROUPS = (("batch", "time"), ("user",), ("subcarrier",), ("antenna", "row", "column"))
-_ROLES = ("user", "antenna", "row", "column", "subcarrier", "time", "batch", "symbol", "part")
+_GROUPS = (("batch", "time"), ("user",), ("user-antenna",), ("subcarrier", "path", "tap"), ("antenna", "row", "column"))
+_ROLES = (*(role for group in _GROUPS for role in group), "symbol", "part")
 _SYNONYMS = {"channel": "user", "ue": "user", "ant": "antenna", "col": "column", "frequency": "subcarrier"}
-_SYNONYMS |= {"freq": "subcarrier", "frame": "time", "batche": "batch", "complex": "part"}
+_SYNONYMS |= {"freq": "subcarrier", "frame": "time", "batche": "batch", "complex": "part", "snapshot": "time"}
+_SYNONYMS |= {"ue-antenna": "user-antenna", "user-ant": "user-antenna", "cluster": "path"}
 _ALIKE = 0.9  # The correlation of neighbours above which they are no separate users.
-_Roles = list[str | None]
+Roles = list[str | None]
 
 
-def name_axes(values: np.ndarray, given: tuple[str | None, ...] | None, layout: Layout, remarks: Remarks) -> _Roles:
+def name_axes(
+    values: np.ndarray, given: tuple[str | None, ...] | None, layout: Layout, played: bool, remarks: Remarks
+) -> Roles:
     """Each axis's role, or the index to take along it; None for axes that nothing has named, which hold channels."""
     shape, real = values.shape, values.dtype.kind != "c"
-    roles = _parse(layout, shape) if layout.axes else list(given or [None] * len(shape))
+    roles = parse_axes(layout, shape) if layout.axes else list(given or [None] * len(shape))
     _apply_numbers(roles, shape, real, layout)
     if real and "part" not in roles and layout.parts != "real":
         _find_parts(roles, shape, remarks)
     if not {"antenna", "row", "column"} & set(roles):
         _find_antennas(roles, shape, layout, remarks)
     _find_sionna(roles, shape, remarks)
+    if "user-antenna" not in roles and (played or layout.user_antennas):
+        _find_user_antennas(roles, shape, layout.user_antennas or 1, remarks)
     if "part" in roles and (not real or shape[roles.index("part")] != 2):
         raise InputError("the part axis of --axes must have length 2, in an array of real numbers")
     return roles
 
 
-def arrange(values: np.ndarray, roles: _Roles, layout: Layout, played: bool, remarks: Remarks) -> np.ndarray:
-    """(times, users, subcarriers, antennas) complex, in an array that may be changed."""
-    taken = ["0" if role == "symbol" else role or "" for role in roles]
-    values = values[tuple(int(role) if role.isdecimal() else slice(None) for role in taken)]
-    kept = {axis: role for axis, role in enumerate(taken) if not role.isdecimal()}
+def arrange(values: np.ndarray, roles: Roles, layout: Layout, played: bool, remarks: Remarks) -> np.ndarray:
+    """(times, users, their antennas, subcarriers or paths, antennas) complex, in an array that may be changed."""
+    values, kept = _indexed(values, roles)
     if "part" in roles:
         first, second = np.moveaxis(values, list(kept.values()).index("part"), 0)
         if layout.parts == "auto":
@@ -46,15 +50,33 @@ def arrange(values: np.ndarray, roles: _Roles, layout: Layout, played: bool, rem
         values = join_parts(first, second, form)
         del kept[roles.index("part")]
     _check_merged(values, kept, played, remarks)
+    dtype = np.complex64 if values.dtype.itemsize <= (8 if values.dtype.kind == "c" else 2) else np.complex128
+    return _grouped(values, kept, dtype)
+
+
+def arrange_delays(delays: np.ndarray, roles: Roles, shape: tuple[int, ...]) -> np.ndarray:
+    """`arrange` for the delays of gains of some `shape`. Those that all antennas share keep one entry for them."""
+    across = [axis for axis, role in enumerate(roles) if role in _GROUPS[-1]]
+    shared = all(delays.shape[axis] == 1 for axis in across)
+    delays = np.broadcast_to(delays, [1 if shared and axis in across else length for axis, length in enumerate(shape)])
+    return _grouped(*_indexed(delays, ["0" if role == "part" else role for role in roles]), float)
+
+
+def _indexed(values: np.ndarray, roles: Roles) -> tuple[np.ndarray, dict[int, str]]:
+    """Without the axes along which one entry is taken, and the role of each axis that is left."""
+    taken = ["0" if role == "symbol" else role or "" for role in roles]
+    values = values[tuple(int(role) if role.isdecimal() else slice(None) for role in taken)]
+    return values, {axis: role for axis, role in enumerate(taken) if not role.isdecimal()}
+
+
+def _grouped(values: np.ndarray, kept: dict[int, str], dtype: type) -> np.ndarray:
     names = [role or "user" for role in kept.values()]
     groups = [[axis for role in group for axis, name in enumerate(names) if name == role] for group in _GROUPS]
     shape = [math.prod(values.shape[axis] for axis in group) for group in groups]
-    values = values.transpose([axis for group in groups for axis in group])
-    dtype = np.complex64 if values.dtype.itemsize <= (8 if values.dtype.kind == "c" else 2) else np.complex128
-    return np.require(values, dtype, ["C", "W"]).reshape(shape)
+    return np.require(values.transpose([axis for group in groups for axis in group]), dtype, ["C", "W"]).reshape(shape)
 
 
-def describe_axes(roles: _Roles, shape: tuple[int, ...]) -> str:
+def describe_axes(roles: Roles, shape: tuple[int, ...]) -> str:
     """The axes in words: "6 channels x 32 antennas"."""
 
     def one(role: str | None, length: int) -> str:
@@ -62,18 +84,23 @@ def describe_axes(roles: _Roles, shape: tuple[int, ...]) -> str:
             return f"the first of {length} symbols"
         if role and role.isdecimal():
             return f"entry {role} of {length}" if length > 1 else "1"
-        return "1" if length == 1 else f"{length} {role or 'channel'}{'es' if role == 'batch' else 's'}"
+        return (
+            "1"
+            if length == 1
+            else f"{length} {(role or 'channel').replace('-', ' ')}{'es' if role == 'batch' else 's'}"
+        )
 
     return " x ".join(map(one, roles, shape))
 
 
-def _parse(layout: Layout, shape: tuple[int, ...]) -> _Roles:
+def parse_axes(layout: Layout, shape: tuple[int, ...]) -> Roles:
+    """The roles that `layout.axes` gives."""
     names = layout.axes.replace(",", " ").split() if isinstance(layout.axes, str) else list(map(str, layout.axes or ()))
     if len(names) != len(shape):
         raise InputError(f"it has shape {shape}, so --axes needs {len(shape)} names; it gives {len(names)}")
-    roles: _Roles = []
+    roles: Roles = []
     for axis, (name, length) in enumerate(zip(names, shape, strict=True)):
-        role = name.casefold().removesuffix("s")
+        role = name.casefold().removesuffix("s").replace("_", "-")
         role = _SYNONYMS.get(role, role)
         if role not in _ROLES and not (role.isdecimal() and len(role) < 10 and int(role) < length):
             if length > 1:
@@ -85,14 +112,19 @@ def _parse(layout: Layout, shape: tuple[int, ...]) -> _Roles:
         roles.append(role)
     if repeated := [role for role in ("subcarrier", "part", "row", "column") if roles.count(role) > 1]:
         raise InputError(f"--axes names two {repeated[0]} axes; only one can be")
+    if sum(role in _GROUPS[3] for role in roles) > 1:
+        raise InputError("--axes names more than one axis of subcarriers, paths or taps; only one can be")
     if "row" in roles and "column" in roles and layout.rows not in (1, rows := shape[roles.index("row")]):
         raise InputError(f"its row axis has length {rows}, but --rows is {layout.rows}; make them agree")
     return roles
 
 
-def _apply_numbers(roles: _Roles, shape: tuple[int, ...], real: bool, layout: Layout) -> None:
+def _apply_numbers(roles: Roles, shape: tuple[int, ...], real: bool, layout: Layout) -> None:
     """The axes that were given by number. What the file itself names stays."""
     numbers = {"antenna": layout.antenna_axis, "subcarrier": layout.subcarrier_axis, "time": layout.time_axis}
+    numbers["tap"] = layout.tap_axis
+    if layout.tap_axis is not None and layout.subcarrier_axis is not None:
+        raise InputError("an array holds subcarriers or taps; give only one of --subcarrier-axis and --tap-axis")
     # Counted from the end, they may skip a last axis of parts.
     skip = real and shape[-1] == 2 and -1 in numbers.values() and layout.parts != "real"
     taken = set()
@@ -111,11 +143,11 @@ def _apply_numbers(roles: _Roles, shape: tuple[int, ...], real: bool, layout: La
         taken.add(axis)
 
 
-def _free(roles: _Roles) -> list[int]:
+def _free(roles: Roles) -> list[int]:
     return [axis for axis, role in enumerate(roles) if role is None]
 
 
-def _find_parts(roles: _Roles, shape: tuple[int, ...], remarks: Remarks) -> None:
+def _find_parts(roles: Roles, shape: tuple[int, ...], remarks: Remarks) -> None:
     twos = [axis for axis in _free(roles) if shape[axis] == 2]
     if not twos:
         remarks.warnings.append(
@@ -131,7 +163,7 @@ def _find_parts(roles: _Roles, shape: tuple[int, ...], remarks: Remarks) -> None
     roles[twos[-1]] = "part"
 
 
-def _find_antennas(roles: _Roles, shape: tuple[int, ...], layout: Layout, remarks: Remarks) -> None:
+def _find_antennas(roles: Roles, shape: tuple[int, ...], layout: Layout, remarks: Remarks) -> None:
     free, count = _free(roles), layout.width
     fitting = [axis for axis in free if (shape[axis] == count if count else shape[axis] > 1)]
     panels = [
@@ -158,14 +190,17 @@ def _find_antennas(roles: _Roles, shape: tuple[int, ...], layout: Layout, remark
         )
 
 
-def _find_sionna(roles: _Roles, shape: tuple[int, ...], remarks: Remarks) -> None:
+def _find_sionna(roles: Roles, shape: tuple[int, ...], remarks: Remarks) -> None:
     """Sionna's axes are [batch,] receiver, its antenna, transmitter, its antenna, symbol and subcarrier."""
     axes = [axis for axis, role in enumerate(roles) if role != "part"]
     left = [axis for axis in _free(roles) if shape[axis] > 1]
     if len(axes) < 6 or not left:
         return
-    if len(axes) <= 7 and roles[axes[-1]] == "subcarrier" and "antenna" in (roles[axes[-3]], roles[axes[-5]]):
-        remarks.notes.append("Its axes are taken as those of Sionna's frequency response.")
+    if len(axes) <= 7 and roles[axes[-1]] in _GROUPS[3] and "antenna" in (roles[axes[-3]], roles[axes[-5]]):
+        kind = "frequency" if roles[axes[-1]] == "subcarrier" else "impulse"
+        remarks.notes.append(f"Its axes are taken as those of Sionna's {kind} response.")
+        if (other_end := axes[-5] if roles[axes[-3]] == "antenna" else axes[-3]) in left:
+            roles[other_end] = "user-antenna"
         if axes[-2] in left:
             roles[axes[-2]] = "symbol"
         if len(axes) == 7 and axes[0] in left and set(left) & set(axes[1:-2]):
@@ -177,6 +212,27 @@ def _find_sionna(roles: _Roles, shape: tuple[int, ...], remarks: Remarks) -> Non
         )
 
 
+def _find_user_antennas(roles: Roles, shape: tuple[int, ...], wanted: int, remarks: Remarks) -> None:
+    """Beside an axis of users, a short one that nothing has named is more likely their antennas than more users."""
+    left = [axis for axis in _free(roles) if shape[axis] > 1]
+    short = [axis for axis in left if shape[axis] <= 8]
+    if len(left) + ("user" in roles) < 2 or not short:
+        return
+    fitting = [axis for axis in short if shape[axis] == max(wanted, 2)] or [
+        axis for axis in short if shape[axis] >= wanted > 1
+    ]
+    if fitting:
+        roles[fitting[-1]] = "user-antenna"
+    remarks.warnings.append(
+        (
+            f"Axis {fitting[-1]} is taken as each user's antennas. "
+            if fitting
+            else f"Axis {short[-1]} may hold each user's antennas, but is dealt out as users. "
+        )
+        + "Say what it holds in --axes, as user-antenna or as user."
+    )
+
+
 def _check_merged(values: np.ndarray, kept: dict[int, str], played: bool, remarks: Remarks) -> None:
     """Several unnamed axes merge into one list of channels, which is wrong if one of them is time or frequency."""
     lengths = dict(zip(kept, values.shape, strict=True))
@@ -184,6 +240,14 @@ def _check_merged(values: np.ndarray, kept: dict[int, str], played: bool, remark
     if len(left) < 2:
         return
     remarks.notes.append(f"Axes {' and '.join(map(str, left))} are merged into one list of channels.")
+    for axis in left:
+        moved = np.moveaxis(values, list(kept).index(axis), 0)
+        sample = moved[(slice(None), *[slice(8)] * (values.ndim - 1))].reshape(1, len(moved), -1)
+        if looks_like_taps(np.nan_to_num(sample.astype(complex)), merged=True):
+            remarks.warnings.append(
+                f"The energy along axis {axis} is gathered in a few entries, so it looks like the taps of an impulse "
+                "response. If it is, give --tap-axis. If not, name every axis with --axes."
+            )
     corner = values[tuple(slice(None if role in _GROUPS[-1] else 3) for role in kept.values())]
     across = tuple(at for at, role in enumerate(kept.values()) if role in _GROUPS[-1])
     for axis in reversed(left):

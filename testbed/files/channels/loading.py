@@ -2,27 +2,30 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from testbed.errors import InputError
-from testbed.files.channels.axes import arrange, describe_axes, name_axes
-from testbed.files.channels.layout import Layout, Remarks, listing, respell, spans
+from testbed.files.channels.layout import SUBCARRIER_SPACING, SUBCARRIERS, Layout, Remarks, respell, spans
+from testbed.files.channels.paths import PathList
 from testbed.files.channels.planar import is_by_column
+from testbed.files.channels.reading import Contents, read_contents
 from testbed.files.channels.result import ChannelFile, blocks
+from testbed.files.channels.stored import MAX_ENTRIES
 from testbed.files.channels.subcarriers import find_positions, find_used
-from testbed.files.channels.variables import read_variable
+from testbed.files.channels.suspicions import breaks_in_the_middle, looks_like_taps
 
 _SAMPLE_ENTRIES = 1 << 18
 
 
 def load_channels(path: str | Path, **layout: Any) -> ChannelFile:
-    """Read the channels of a NumPy, MATLAB, HDF5, Sounder or CSV file, as `testbed transfer` does.
+    """Read the channels or paths of a NumPy, MATLAB, HDF5 or CSV file, or of a folder, as `testbed transfer` does.
 
-    The keywords are that command's flags: `antennas`, `rows`, `variable`, `axes`, `antenna_axis`, `subcarrier_axis`,
-    `time_axis`, `parts`, `subcarrier_order`, `skip_subcarriers`, `antenna_order` and `receive`. Warnings are logged.
+    The keywords are that command's flags, such as `antennas`, `variable`, `axes`, `subcarrier_axis`, `polarisations`
+    and `subcarrier_spacing`. `geometry` is the array on which a DeepMIMO scenario is laid. Warnings are logged.
     """
     return _logged(path, open_channels(Path(path), Layout(**layout), spell=lambda name: f"`{name}`"))
 
@@ -58,42 +61,33 @@ def open_channels(
 
     remarks = Remarks()
     try:
-        name, roles, values = _read(path, layout, played, remarks)
-        values, present, used, positions = _clean(values, roles, layout, remarks)
+        file = _clean(read_contents(path, layout, played, remarks), layout, played, remarks)
     except InputError as error:
         raise InputError(said(str(error) if str(path) in str(error) else f"{path}: {error}")) from error
     except MemoryError as error:
         raise InputError(f"{path} does not fit in the memory that is free. Split it.") from error
     notes, warnings = tuple(map(said, remarks.notes)), tuple(map(said, remarks.warnings))
-    return ChannelFile(values, name, roles, present, used, positions, notes, warnings)
+    return replace(file, notes=notes, warnings=warnings)
 
 
-def _read(path: Path, layout: Layout, played: bool, remarks: Remarks) -> tuple[str, tuple[str, ...], np.ndarray]:
-    try:
-        name, stored, values = read_variable(path, layout, remarks)
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # Each library has errors of its own for a damaged file.
-        raise InputError(
-            f"cannot read {path}: {error!s:.200}. Give a whole .npy, .npz, .mat, .h5 or .csv of numbers."
-        ) from error
-    roles = name_axes(values, stored.axes, layout, remarks)
-    remarks.notes.insert(0, f"Read {listing([name])} of {path.name} as {describe_axes(roles, values.shape)}.")
-    values = arrange(values, roles, layout, played, remarks)
-    if stored.antennas:
-        if sorted(layout.receive or ()) != list(stored.antennas):
-            raise InputError(
-                f"it has rows for antennas {spans(stored.antennas)} only. Add the others, or fill them in with "
-                "`testbed transfer`, whose --out needs these as its receiving antennas."
-            )
-        values = values[..., np.searchsorted(stored.antennas, layout.receive or ())]
-    return name, tuple(role or "user" for role in roles), values
+def _summed(paths: PathList, layout: Layout, played: bool, remarks: Remarks) -> np.ndarray:
+    count = layout.subcarriers or SUBCARRIERS
+    if (entries := paths.gains[:, :, 0].size * count) > MAX_ENTRIES:
+        raise InputError(f"its paths add up to {entries:,} numbers; the limit is {MAX_ENTRIES:,}. Split it.")
+    remarks.notes.append("Each user's time of flight is taken out of its delays.")
+    if not played:
+        spacing = (layout.subcarrier_spacing or SUBCARRIER_SPACING) / 1e3
+        remarks.notes.append(f"The paths are summed on {count} subcarriers, {spacing:g} kHz apart.")
+        if not (layout.subcarriers or layout.subcarrier_spacing):
+            remarks.notes.append("That is the default numerology; --subcarriers and --subcarrier-spacing give another.")
+    return paths.response(layout.frequencies)
 
 
-def _clean(
-    values: np.ndarray, roles: tuple[str, ...], layout: Layout, remarks: Remarks
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The values, present users, used subcarriers and positions of a `ChannelFile`."""
+def _clean(contents: Contents, layout: Layout, played: bool, remarks: Remarks) -> ChannelFile:
+    """All of a `ChannelFile` but its notes and warnings."""
+    values, paths = contents.numbers, None
+    if isinstance(values, PathList):
+        values, paths = _summed(values, layout, played, remarks), values
     channels = values.reshape(-1, *values.shape[2:])
     count, subcarriers, antennas = channels.shape
     filled, finite = np.zeros((2, count, subcarriers), bool)
@@ -104,8 +98,13 @@ def _clean(
         raise InputError(f"it holds no channels of {antennas} antennas, but only zeros. Check --variable.")
 
     used, positions = np.asarray(filled.any(axis=0)), np.arange(subcarriers)
-    if subcarriers > 1 and used.any():
+    if subcarriers > 1 and used.any() and paths is None:
         sample = sample_of(channels, np.asarray(filled.any(axis=1)))
+        if layout.subcarrier_order == "auto" and looks_like_taps(sample):
+            remarks.warnings.append(
+                "Its energy is gathered in a few subcarriers, so they look like the taps of an impulse response. "
+                "If they are, name their axis with --tap-axis. If not, give --subcarrier-order rising."
+            )
         used = find_used(sample, used, layout, remarks)
         positions = find_positions(sample, used, layout, remarks)
     if not finite[:, used].all() or not filled.any():
@@ -120,11 +119,17 @@ def _clean(
         remarks.notes.append(f"{len(blocked):,} of {count:,} channels are all zero, and left out: {spans(blocked)}.")
     if len(dead := np.flatnonzero(~channels.any(axis=(0, 1)))):
         remarks.warnings.append(f"Antennas {spans(dead)} hold only zeros, which are taken as their channel.")
-    if layout.rows > 1 and antennas % layout.rows == 0 and "row" not in roles and not layout.receive:
-        _number_by_row(channels, present, used, layout, remarks)
+    if not layout.receive and "row" not in contents.axes:
+        order = _antenna_order(sample_of(channels, present)[:, used], layout, remarks)
+        if (order != np.arange(antennas)).any():
+            paths = paths and paths.renumbered(order)
+            for block in blocks(len(channels), channels[0].size):
+                channels[block] = channels[block][..., order]
     if (positions != np.arange(subcarriers)).any():
         channels, used = _spread(channels, positions), _spread(used[None], positions)[0]
-    return channels.reshape(*values.shape[:2], -1, antennas), present.reshape(values.shape[:2]), used, positions
+    values, present = channels.reshape(*values.shape[:2], -1, antennas), present.reshape(values.shape[:2])
+    extras = paths, contents.user_antennas, contents.batches
+    return ChannelFile(values, contents.variable, contents.axes, present, used, positions, (), (), *extras)
 
 
 def sample_of(channels: np.ndarray, present: np.ndarray) -> np.ndarray:
@@ -136,14 +141,27 @@ def sample_of(channels: np.ndarray, present: np.ndarray) -> np.ndarray:
     return sample / np.maximum(np.abs(sample).max(axis=(1, 2), keepdims=True), 1e-300)
 
 
-def _number_by_row(
-    channels: np.ndarray, present: np.ndarray, used: np.ndarray, layout: Layout, remarks: Remarks
-) -> None:
-    sample = sample_of(channels, present)[:, used]
-    if is_by_column(sample[:, sample.shape[1] // 2], layout, remarks):
-        order = np.arange(channels.shape[-1]).reshape(-1, layout.rows).T.ravel()
-        for block in blocks(len(channels), channels[0].size):
-            channels[block] = channels[block][..., order]
+def _antenna_order(sample: np.ndarray, layout: Layout, remarks: Remarks) -> np.ndarray:
+    """(M,) where a (channels, F, M) sample has each of our antennas: one polarisation after the other, row by row."""
+    order, panels = np.arange(sample.shape[-1]), layout.polarisations
+    if len(order) % (panels * layout.rows):
+        return order
+    if layout.antenna_order == "pairs":
+        remarks.notes.append("The ports are renumbered from pairs to one polarisation after the other.")
+        return order.reshape(-1, 2).T.ravel()
+    if layout.rows > 1:
+        by_column = is_by_column(sample[:, sample.shape[1] // 2].reshape(-1, len(order) // panels), layout, remarks)
+        return order.reshape(panels, -1, layout.rows).mT.ravel() if by_column else order
+    if (
+        panels == 1
+        and (layout.geometry is None or layout.geometry.shape[1:] == (1, len(order)))
+        and breaks_in_the_middle(sample)
+    ):
+        remarks.warnings.append(
+            "The second half of the antennas does not continue the first, so they are no single line. If the halves "
+            "are two polarisations, give --polarisations 2. If they are rows, give --rows."
+        )
+    return order
 
 
 def _spread(rows: np.ndarray, positions: np.ndarray) -> np.ndarray:

@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from testbed.errors import InputError
-from testbed.files.channels.layout import Layout, Remarks, listing
+from testbed.files.channels.layout import Layout, Remarks, listing, settle_form
 from testbed.files.channels.plain_table import parse_complex
 from testbed.files.channels.stored import Budget, Stored
-from testbed.files.parts import Pair, describe_form, find_pairs, join_parts, settle_unit, words
+from testbed.files.parts import Pair, find_pairs, join_parts, words
 from testbed.files.tables import header_candidates, rows_after
 
 _INDICES = {  # In the order of the axes that they become
@@ -169,8 +169,7 @@ def _joined(cells: np.ndarray, header: Header, layout: Layout, remarks: Remarks)
                 "No real or imaginary part is negative, so they may be shifted. If zero was moved to 0.5, give --parts "
                 "unit-range; if not, --parts re-im."
             )
-        form = settle_unit(forms.pop(), cells[..., 1]) if layout.parts in ("auto", "real") else layout.parts
-        remarks.notes.append(f"Its columns are joined as {describe_form(form)}.")
+        form = settle_form(forms.pop(), cells[..., 1], "Its columns", layout, remarks)
     elif cells[..., 1].any() or layout.parts == "real":
         form = "re-im"
     else:

@@ -13,27 +13,42 @@ _NEIGHBOURS = 32
 _PASSES = 12
 _LOADING = 1e-7
 _USABLE_ERROR = 0.1
+_LEAST_CORRELATION = 0.47
+"""What a quarter of a wavelength leaves, among scatterers on all sides. The spline is then good to some -40 dB."""
 
 
-def playable(file: ChannelFile, users: int) -> ChannelFile:
+def playable(file: ChannelFile, users: int, moving: bool = False) -> ChannelFile:
     """The file as it is played. With several times, only the first `users` users are kept.
 
-    Only `values` and `notes` change: the other fields go on describing the file. Its own `values` are used up.
+    Only `values`, `paths` and the remarks change: the other fields go on describing the file. Its own are used up.
+    A series that is `moving` keeps the times at which nobody was heard, since its clock goes on.
     """
-    timed, rows = len(file.values) > 1, np.flatnonzero(file.present.any(axis=0))
-    if len(rows) < users:
+    series = len(file.values) // file.batches if moving else len(file.values)
+    if moving and series < 2:
+        raise InputError("holds no series in time. Name its axis with sim.channel.time_axis, or drop time_step.")
+    heard = file.present[:series].reshape(series, -1, file.user_antennas).any(axis=(0, 2))
+    timed, rows = series > 1, np.flatnonzero(heard.repeat(file.user_antennas))
+    if heard.sum() < users:
         each = " at each time" if timed else ""
-        raise InputError(f"holds {len(rows)} channels{each}; lower users.count to that or fewer")
-    rows = rows[:users] if timed else rows
-    times = np.flatnonzero(file.present[:, rows].any(axis=1))  # A recording may have lost whole frames.
-    values, present = file.values, file.present[np.ix_(times, rows)]
+        raise InputError(f"holds {heard.sum()} channels{each}; lower users.count to that or fewer")
+    rows = rows[: users * file.user_antennas] if timed else rows
+    # A recording may have lost whole frames.
+    times = np.arange(series) if moving else np.flatnonzero(file.present[:, rows].any(axis=1))
+    values, paths, present = file.values, file.paths, file.present[np.ix_(times, rows)]
     if present.shape != file.present.shape:
-        values = values[np.ix_(times, rows)]
-    channels, notes = values.reshape(-1, *values.shape[2:]), list(file.notes)
-    if timed:
+        values, paths = values[np.ix_(times, rows)], paths and paths.take(np.ix_(times, rows))
+    channels, notes, warnings = values.reshape(-1, *values.shape[2:]), list(file.notes), list(file.warnings)
+    if moving:
+        notes.append(f"The channel moves through its {series:,} times with the simulated clock, and then back again.")
+        notes += [f"Only the first of {file.batches} batches is played."] * (file.batches > 1)
+        warnings += _too_coarse(values)
+    elif timed:
         notes.append(f"Each frame plays the next of {len(times):,} entries, in which every user keeps its row.")
+        notes += ["It stands still within a frame, unless sim.channel.time_step is given."] * ("time" in file.axes)
     if not present.all():
         notes.append("A user is silent in the frames in which its channel is zero.")
+    spread = ", and its subcarriers are spread over the used band" * (paths is None and values.shape[2] > 1)
+    notes.append(f"It is scaled to a mean gain of 1{spread}.")
 
     band = slice(None)
     if not file.used.all():
@@ -47,8 +62,24 @@ def playable(file: ChannelFile, users: int) -> ChannelFile:
     energy = sum(float(np.sum(np.abs(channels[part, band].astype(complex)) ** 2)) for part in parts)
     if not 0 < energy < np.inf:
         raise InputError("holds numbers too large or too small to square; scale them")
-    channels /= np.sqrt(energy / (present.sum() * channels[0, band].size))
-    return replace(file, values=np.ascontiguousarray(values[:, :, band]), notes=tuple(notes))
+    level = (energy / int(present.sum() * channels[0, band].size)) ** 0.5
+    channels /= level
+    values, paths = np.ascontiguousarray(values[:, :, band]), paths and replace(paths, gains=paths.gains / level)
+    return replace(file, values=values, paths=paths, notes=tuple(notes), warnings=tuple(warnings))
+
+
+def _too_coarse(series: np.ndarray) -> list[str]:
+    """A warning if (times, users, F, M) changes so much in one step that what lies between two cannot be known."""
+    sample = series[:256, :, :: max(1, series.shape[2] // 8)].astype(complex)
+    sample /= np.abs(sample).max() or 1
+    change = np.sum(np.abs(np.diff(sample, axis=0)) ** 2, axis=(0, 2, 3))
+    power = np.sum(np.abs(sample[1:]) ** 2 + np.abs(sample[:-1]) ** 2, axis=(0, 2, 3)) + 1e-300
+    if (correlation := np.min(1 - change / power)) > _LEAST_CORRELATION:
+        return []
+    return [
+        f"The series is too coarse to interpolate: a channel's correlation with its next is only {correlation:.2f}. "
+        "Save it at steps in which a user moves under a quarter of a wavelength, and with a steady phase."
+    ]
 
 
 def _fill_subcarriers(channels: np.ndarray, used: np.ndarray, present: np.ndarray) -> np.ndarray:

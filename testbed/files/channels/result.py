@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from testbed.files.channels.paths import PathList
+
 _BLOCK_ENTRIES = 1 << 18
 
 
@@ -15,7 +17,8 @@ class ChannelFile:
 
     values: np.ndarray
     """(times, users, subcarriers, antennas) complex. An axis that the file lacks has length 1, and all its channels
-    count as users. Subcarriers rise on an even grid, on which those that are left out hold zeros."""
+    count as users. A user with several antennas has a row for each. Subcarriers rise on an even grid, on which those
+    that are left out hold zeros."""
     variable: str
     """The array's name in the file."""
     axes: tuple[str, ...]
@@ -30,6 +33,12 @@ class ChannelFile:
     """What was read and what was left out, in sentences."""
     warnings: tuple[str, ...]
     """What was guessed from the numbers or may be wrong, with the option that settles it."""
+    paths: PathList | None = None
+    """The `gains` and `delays` that add up to `values`, if the file holds paths or taps."""
+    user_antennas: int = 1
+    """How many rows in turn are one user's."""
+    batches: int = 1
+    """How many separate draws in turn make up the times."""
 
     @property
     def channels(self) -> np.ndarray:
@@ -43,6 +52,7 @@ class ChannelFile:
             "axes": list(self.axes),
             "left_out_channels": int(np.sum(~self.present)),
             "left_out_subcarriers": np.flatnonzero(~self.used[self.positions]).tolist(),
+            "user_antennas": self.user_antennas,
             "notes": list(self.notes),
             "warnings": list(self.warnings),
         }

@@ -2,10 +2,12 @@
 
 `Data/Pilot_Samples` is (frames, cells, users, antennas, 2 x samples) of 16-bit I and Q in turn. A user's slot holds
 `PREFIX_LEN` zeros, one OFDM symbol repeated with its cyclic prefix, and `POSTFIX_LEN` zeros.
-Source: CC/Sounder/recorder_worker.cc and config.cc of renew-wireless/RENEWLab.
+Agora writes the same layout. With `freq_domain_channel` in its `CONFIG`, a slot holds the symbol's rising spectrum.
+Sources: CC/Sounder/recorder_worker.cc and config.cc of renew-wireless/RENEWLab, and src/agora/dofft.cc of Agora.
 """
 
 import math
+import re
 from dataclasses import dataclass
 
 import h5py
@@ -60,13 +62,22 @@ def sounder_variables(file: h5py.File, budget: Budget, remarks: Remarks) -> Vari
     if (total := _whole(attributes, "ANT_TOTAL", antennas)) > antennas:
         first = _whole(attributes, "ANT_OFFSET", 0)
         remarks.notes.append(f"It holds antennas {first}-{first + antennas - 1} of the array's {total}.")
-    remarks.notes.append(f"It is a Sounder recording: each channel is estimated from {slot.repeats} pilot symbols.")
+    estimate = _divide if _is_set(attributes, "freq_domain_channel") else _estimate
+    remarks.notes.append(
+        f"It is a Sounder recording: each channel is estimated from {slot.repeats} pilot symbols."
+        if estimate is _estimate
+        else "It is an Agora trace whose pilots are spectra: each channel is that spectrum over the pilot's."
+    )
+    if _is_set(attributes, "freq_orthogonal_pilot"):
+        remarks.warnings.append("Its users share each pilot symbol, so a channel mixes several. Record them apart.")
 
     def read() -> np.ndarray:
         channels = np.zeros((len(frames), *inner), np.complex64)
         for position, frame in enumerate(frames):
             received = (samples[frame] / np.float32(1 << 15)).astype(np.float32).view(np.complex64)
-            channels[position] = _estimate(received.reshape(cells * users, antennas, -1), slot).reshape(inner)
+            channels[position] = estimate(received.reshape(cells * users, antennas, -1), slot).reshape(inner)
+        if not channels.any():
+            raise InputError("no pilot was found in any of its slots; check that the users were sending")
         heard = np.asarray(channels.any(axis=3))
         channels[(heard < heard.any(axis=(0, 2), keepdims=True)).any(axis=-1)] = 0  # One antenna's packet was lost.
         return channels[: max(np.flatnonzero(channels.any(axis=(1, 2, 3, 4))), default=0) + 1]
@@ -92,6 +103,11 @@ def _whole(attributes: h5py.AttributeManager, name: str, default: int | None = N
     return default
 
 
+def _is_set(attributes: h5py.AttributeManager, option: str) -> bool:
+    """Whether Agora's config, which is JSON with comments, turns an option on."""
+    return bool(re.search(rf'"{option}"\s*:\s*true', "".join(map(str, np.ravel(attributes.get("CONFIG", ()))))))
+
+
 def _slot(attributes: h5py.AttributeManager, length: int) -> _Slot:
     size, prefix = _whole(attributes, "FFT_SIZE"), _whole(attributes, "CP_LEN")
     start, end = _whole(attributes, "PREFIX_LEN", 0), length - _whole(attributes, "POSTFIX_LEN", 0)
@@ -106,6 +122,12 @@ def _slot(attributes: h5py.AttributeManager, length: int) -> _Slot:
         raise InputError(f"it is a Sounder recording without a pilot of {size} samples in OFDM_PILOT or OFDM_PILOT_F")
     pilot = spectrum / np.abs(spectrum).max()
     return _Slot(np.where(np.abs(pilot) > 0.1, pilot, 0), prefix, start, (end - start) // (size + prefix))
+
+
+def _divide(received: np.ndarray, slot: _Slot) -> np.ndarray:
+    """`_estimate` for slots that hold spectra."""
+    spectra = received[..., slot.start : slot.start + len(slot.pilot)]
+    return np.divide(spectra, slot.pilot, out=np.zeros_like(spectra), where=slot.pilot != 0).mT
 
 
 def _estimate(received: np.ndarray, slot: _Slot) -> np.ndarray:

@@ -28,6 +28,8 @@ class Stored:
     """The axes' roles, as far as the format gives them."""
     antennas: tuple[int, ...] | None = None
     """The antennas' numbers, if the file gives them and some are missing."""
+    cells: int = 0
+    """How many of the first axes are those of a cell or struct array."""
 
     @property
     def size(self) -> int:
@@ -134,4 +136,4 @@ def _stacked(outer: tuple[int, ...], members: dict[int, Stored]) -> Stored:
             values[np.unravel_index(index, outer, order="F")] = stored.read().reshape(inner)
         return values
 
-    return Stored(outer + inner, is_complex, read)
+    return Stored(outer + inner, is_complex, read, cells=len(outer))

@@ -2,7 +2,8 @@
 
 import re
 import zipfile
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from itertools import permutations
 from pathlib import Path
 
@@ -11,29 +12,29 @@ import numpy as np
 
 from testbed.errors import InputError
 from testbed.files.channels.hdf5 import hdf5_variables
-from testbed.files.channels.layout import Layout, Remarks, listing
+from testbed.files.channels.layout import Layout, Remarks, listing, settle_form
 from testbed.files.channels.matlab import matlab_variables
 from testbed.files.channels.named_table import find_header, read_named_table
 from testbed.files.channels.numpy_files import npy_variables, npz_variables
+from testbed.files.channels.path_names import gathered
 from testbed.files.channels.plain_table import read_plain_table
 from testbed.files.channels.sounder import is_sounder, sounder_variables
 from testbed.files.channels.stored import Budget, Stored, Variables
-from testbed.files.parts import check_real_and_imaginary, describe_form, find_pairs, join_parts, settle_unit, words
+from testbed.files.parts import check_real_and_imaginary, find_pairs, join_parts, words
 from testbed.files.tables import read_lines
 
+ENDINGS = {"table": (".csv", ".tsv", ".txt", ".dat"), "binary": (".npy", ".npz", ".mat", ".h5", ".hdf5")}
 _POSITIONS = re.compile(r"(?i)(?<![a-z])(pos|positions?|locs?|locations?|coord\w*|xyz?)(?![a-z])")
 
 
-def read_variable(path: Path, layout: Layout, remarks: Remarks) -> tuple[str, Stored, np.ndarray]:
-    """The chosen array's name, description and numbers."""
+@contextmanager
+def opened(path: Path, layout: Layout, remarks: Remarks) -> Iterator[tuple[Variables, Budget]]:
+    """A file's arrays, which can be read within the block."""
     if not path.is_file():
         raise InputError(f"cannot read {path}: there is no such file. Check the path.")
     budget = Budget(path.stat().st_size)
     with ExitStack() as stack:
-        variables = {name: a for name, a in _variables(path, layout, budget, remarks, stack).items() if a.size > 1}
-        name, stored = _choose(variables, layout, remarks)
-        budget.check_entries(stored.size)
-        return name, stored, stored.read()
+        yield gathered(_variables(path, layout, budget, remarks, stack)), budget
 
 
 def _variables(path: Path, layout: Layout, budget: Budget, remarks: Remarks, stack: ExitStack) -> Variables:
@@ -42,7 +43,7 @@ def _variables(path: Path, layout: Layout, budget: Budget, remarks: Remarks, sta
         return npy_variables(path)
     if ending == ".npz":
         return npz_variables(stack.enter_context(zipfile.ZipFile(path)), budget)
-    if ending in (".csv", ".tsv", ".txt", ".dat"):
+    if ending in ENDINGS["table"]:
         lines = read_lines(path)
         if header := find_header(path, lines):
             return {"channel": read_named_table(path, lines, header, layout, budget, remarks)}
@@ -56,15 +57,18 @@ def _variables(path: Path, layout: Layout, budget: Budget, remarks: Remarks, sta
         with path.open("rb") as raw:
             return hdf5_variables(file, ending == ".mat" or raw.read(6) == b"MATLAB", budget)
     if ending == ".mat":
-        return matlab_variables(path, layout.variable, budget)
+        return matlab_variables(path, layout.variable and f"{layout.variable} {layout.delays} info", budget)
     raise ValueError("it is no HDF5 file" if ending in (".h5", ".hdf5") else "its ending is unknown")
 
 
-def _choose(variables: Variables, layout: Layout, remarks: Remarks) -> tuple[str, Stored]:
+def choose(variables: Variables, layout: Layout, remarks: Remarks) -> tuple[str, Stored]:
     """The named array; or else the only complex one, pair of parts or array of parts that fits the antennas."""
-    pairs = _pairs(variables, layout, remarks)
+    variables = {name: stored for name, stored in variables.items() if stored.size > 1}
     if layout.variable:
-        return _named(layout.variable, variables, pairs, layout, remarks)
+        return _named(layout.variable, variables, _pairs(variables, layout, remarks), layout, remarks)
+    stacked = {name for name, stored in variables.items() if stored.cells}
+    variables = {name: a for name, a in variables.items() if a.cells or re.sub(r"\{\d+\}", "", name) not in stacked}
+    pairs = _pairs(variables, layout, remarks)
     whole = {name: stored for name, stored in variables.items() if stored.is_complex} | pairs
     largest = max((stored.size for stored in variables.values()), default=0)
     real = {
@@ -80,8 +84,6 @@ def _choose(variables: Variables, layout: Layout, remarks: Remarks) -> tuple[str
         names = outermost
     if len(names := names or list(real if len(variables) == 1 else ())) != 1:
         raise _no_choice(variables)
-    if others := listing(name for name in variables if name not in names[0].split(",")):
-        remarks.notes.append(f"Arrays that are left out: {others}.")
     return names[0], (variables | pairs)[names[0]]
 
 
@@ -141,8 +143,7 @@ def _joined(first: Stored, second: Stored, form: str, layout: Layout, remarks: R
         parts = first.read(), second.read()
         if layout.parts == "auto" and form == "re-im":
             check_real_and_imaginary(*parts, shift_only=True)
-        settled = settle_unit(form, parts[1]) if layout.parts in ("auto", "real") else layout.parts
-        remarks.notes.append(f"The two arrays are joined as {describe_form(settled)}.")
+        settled = settle_form(form, parts[1], "The two arrays", layout, remarks)
         return join_parts(*parts, settled)
 
-    return Stored(first.shape, True, read)
+    return Stored(first.shape, True, read, cells=first.cells)
