@@ -1,11 +1,12 @@
 """What each receiver has learnt of the other signals in its band: tones to cancel, and where the noise is high."""
 
+import statistics
 from collections import deque
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from dsp.interference.noise import NoiseProfile, Window
+from dsp.interference.noise import NoiseProfile, Window, noise_floor
 from dsp.interference.spurs import Spur, cancel_spurs, find_spurs
 from testbed.frame.layout import QUIET_SYMBOLS, Layout
 from testbed.frame.slots import Direction
@@ -16,6 +17,8 @@ _SEARCH_PERIOD = 16
 """Frames between two searches, for as long as there is a reason for them."""
 _WATCH_PERIOD = 4
 """Frames between two looks at a noise that has been white."""
+_FLOORS, _BURST = 9, 4.0
+"""Noise that is this many times the median of so many bursts' is a burst of interference."""
 
 
 def path_window(layout: Layout) -> Window:
@@ -33,6 +36,9 @@ class Listener:
         self.carriers: dict[int, float] = {}
         """Where the other end's carriers are, by terminal, in cycles per sample."""
         self._captures: deque[np.ndarray] = deque(maxlen=_CAPTURES)
+        self.hit = False
+        """Whether a burst of interference fell on the latest grid."""
+        self._floors: deque[float] = deque(maxlen=_FLOORS)
         self._quiet: np.ndarray | None = None
         self._frames = self._heard_at = self._search_at = 0
         self._new_carrier = False
@@ -52,6 +58,9 @@ class Listener:
     def hear_grid(self, grid: np.ndarray) -> None:
         """Keep the quiet end of a ([receivers,] symbols, F) grid."""
         self._quiet = grid[..., -QUIET_SYMBOLS:, :]
+        floor = noise_floor(self._quiet, self.noise)
+        self.hit = bool(self._floors) and floor > _BURST * statistics.median_low(self._floors) > 0
+        self._floors.append(floor)
 
     def learn(self) -> None:
         """The slow work, once in a frame."""
@@ -104,6 +113,10 @@ class Band:
             if frequencies := self.terminal(number).hear(samples[row : row + 1]):
                 cleaned[row] = cancel_spurs(samples[row : row + 1], frequencies)[0]
         return cleaned
+
+    def undisturbed(self, grids: Mapping[int, np.ndarray]) -> dict[int, np.ndarray]:
+        """Those of the terminals' latest grids that no burst hit. A sounding that was hit is not worth its report."""
+        return {number: grid for number, grid in grids.items() if not self.terminal(number).hit}
 
     def learn(self) -> None:
         """The slow work, after a frame."""
