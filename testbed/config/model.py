@@ -139,7 +139,7 @@ class Config(Section):
         return self
 
     def _check_sizes(self) -> None:
-        frame, antennas, users = self.frame, self.array.antennas, self.users.count
+        frame, antennas, users = self.frame, self.array.antennas, self.users.rows.ports
         sizes = frame.slot_sizes(antennas, users, self.users.together("downlink"))
         letters = frame.schedule + ("C" if self.calibration.method != "none" else "")
         length = sum(SLOTS[letter].symbols(sizes) for letter in letters) * (frame.fft_size + frame.prefix)

@@ -119,9 +119,9 @@ def describe_changes(changes: Mapping[str, tuple[Any, Any]]) -> str:
 
 def input_files(config: Config) -> dict[str, str]:
     """The files whose contents shape a result, each with the key that names it."""
-    played = config.sim.channel.file if config.radio.backend != "boards" else None
+    played = [("sim.channel.file", path) for path in config.sim.channel.files if config.radio.backend != "boards"]
     plugins = [("processing.plugins", Path(plugin)) for plugin in config.processing.plugins]
-    named = [("sim.channel.file", played), ("payload.file", config.payload.file), *plugins]
+    named = [*played, ("payload.file", config.payload.file), *plugins]
     return {str(path): key for key, path in named if path and path.is_file()}
 
 

@@ -51,8 +51,8 @@ class BlockMetrics(msgspec.Struct, frozen=True):
 
     @property
     def spectral_efficiency(self) -> float:
-        """In bit/s/Hz."""
-        return math.log2(1 + self.sinr)
+        """In bit/s/Hz, over all of its streams."""
+        return (self.grant.mcs.rank if self.grant else 1) * math.log2(1 + self.sinr)
 
 
 class FrameMetrics(msgspec.Struct, kw_only=True):

@@ -34,6 +34,7 @@ WITHOUT_EFFECT = {
     "sim.channel.subcarrier_order": "auto",
     "sim.channel.skip_subcarriers": "auto",
     "sim.channel.antenna_order": "auto",
+    **dict.fromkeys(f"sim.channel.{key}" for key in ("time_step", "tap_axis", "tap_spacing", "delays")),
     "sim.downlink_snr_db": None,
     "sim.interference": [],
     "emulator.oscillator_ppm": None,
@@ -46,7 +47,7 @@ WITHOUT_EFFECT |= {f"sim.user_chains.{key}": off for key, off in FLAWS_ADDED.ite
 WITHOUT_EFFECT |= {key.replace("chains", "user_chains"): off for key, off in THEN.items() if "sim.chains." in key}
 # Keys that shape no result, or that are read only when one of those above has another value.
 UNUSED = ("control.", "traffic.", "require.", "sim.room.", "power.compensation", "sim.radio_latency")
-UNUSED += ("sim.cdl.", "sim.interference.", "radio.usrp_", "radio.max_usrp_", "boards.usrp_")
+UNUSED += ("sim.cdl.", "sim.channel.xpr_db", "sim.interference.", "radio.usrp_", "radio.max_usrp_", "boards.usrp_")
 UNUSED += ("uplink.max_tries", "uplink.bler_target", "downlink.max_tries", "downlink.bler_target")
 
 
