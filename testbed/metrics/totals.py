@@ -35,6 +35,8 @@ class BlockTotals:
     delivered_bits: int = 0
     error_power: float = 0.0
     spectral_efficiency: float = 0.0
+    stream_efficiency: float = 0.0
+    """The same of one stream in each block, from which the mean SINR comes."""
     predicted_blocks: int = 0
     predicted_efficiency: float = 0.0
     tries: int = 0
@@ -53,6 +55,7 @@ class BlockTotals:
         self.delivered_bits += block.delivered_bits
         self.error_power += block.error_power
         self.spectral_efficiency += block.spectral_efficiency
+        self.stream_efficiency += math.log2(1 + block.sinr)
         if block.predicted_sinr is not None:
             self.predicted_blocks += 1
             self.predicted_efficiency += math.log2(1 + block.predicted_sinr)
@@ -69,7 +72,7 @@ class BlockTotals:
 
     def metrics(self, air_time: float) -> dict[str, Any]:
         """As JSON values, for blocks that were sent within `air_time` seconds."""
-        efficiency, scheme = ratio(self.spectral_efficiency, self.blocks), self._median_scheme()
+        efficiency, scheme = ratio(self.stream_efficiency, self.blocks), self._median_scheme()
         return {
             "ber": ratio(self.bit_errors, self.bits),
             "block_error_rate": ratio(self.block_errors, self.blocks),
