@@ -1,6 +1,5 @@
 """Time and memory for a channel file of the usual size and of ten times that, and for files that claim to be huge.
 
-
 Every figure is of a fresh process. The oversized files run under a cap on address space and processor time.
 """
 

@@ -67,7 +67,8 @@ def read_trace(path: Path, parameter: str) -> Trace:
                     raise ValueError
                 rows.append([float(cells[at].replace(",", ".")) for at in (header.frequency, *columns)])
         except (ValueError, IndexError):
-            raise InputError(f"{path}, line {line}: every row needs one plain number under each column") from None
+            problem = f"every row needs one plain number under each column; got {' | '.join(cells)!r:.80}"
+            raise InputError(f"{path}, line {line}: {problem}") from None
     if not rows or not np.isfinite(rows).all():
         raise InputError(f"{path} holds no sweep of finite numbers; save it again")
     frequency, first, second = np.transpose(rows)

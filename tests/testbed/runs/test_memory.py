@@ -1,8 +1,11 @@
 import resource
 
+import psutil
 import pytest
 
+from benchmarks.lab import TINY, until
 from testbed import InputError, load_config
+from testbed.nodes import local_fleet, process
 from testbed.runs import memory
 from tests.testbed.operating.desk import Desk
 
@@ -57,3 +60,14 @@ def test_a_job_is_held_to_its_share_when_it_is_queued_and_to_the_host_when_it_st
     assert "of memory" in desk.wait()["reason"]
     desk.stop()
     memory.check_job_memory(*[load_config("throughput", LONG)] * 2)  # The owner's own config may need more.
+
+
+@pytest.mark.parametrize(("kills", "said"), [(1, "killed it for lack of memory"), (0, "it died")])
+def test_a_node_that_is_killed_for_memory_is_told_from_one_that_is_just_killed(monkeypatch, kills, said):
+    others, before = psutil.Process().children(), process.memory_kills()
+    with local_fleet(load_config("paper", TINY)) as hub:
+        monkeypatch.setattr(process, "memory_kills", lambda: before + kills)
+        (node,) = (child for child in psutil.Process().children() if child not in others)
+        node.kill()
+        until(lambda: not hub.radios())
+        assert said in hub.health()[0]["reason"]
