@@ -2,9 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import TYPE_CHECKING, Literal, NamedTuple, Self
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from dsp.array.calibration import Calibration
 
 
 @dataclass(frozen=True)
@@ -89,3 +92,54 @@ class PilotEstimate:
     wanted: np.ndarray
     noise_var: float
     time: float
+
+    def of(self, users: Sequence[int]) -> Self:
+        """A copy with the rows of some users only, by their numbers."""
+        rows = np.array([user in users for user in self.users.tolist()], bool)
+        return replace(self, users=self.users[rows], channel=self.channel[rows], error_var=self.error_var[rows])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Measurement(ChannelEstimate):
+    """What the base station has measured of every user, or has been told. A user with none has a row of zeros.
+
+    `requests` and `pilots` are (K, F, N), at the antennas and on the downlink's scale. A `sounding` is (K, F, M) from
+    the DACs, and `beams` is the (K, F, S) gains of those; each row of these is in units of its user's noise.
+
+    Attributes:
+        kind: one of those four.
+        frame: its number.
+        times: (K,) of each user's measurement, in seconds. `time` is the latest.
+        combs: of pilots, as they were before any estimator.
+        chains: the calibration with which pilots were turned to the antennas, if there is one.
+        beams: (S, F, M) that were sounded.
+    """
+
+    kind: Literal["requests", "pilots", "sounding", "beams"]
+    frame: int = 0
+    times: np.ndarray
+    combs: tuple[PilotEstimate, ...] = ()
+    chains: "Calibration | None" = None
+    beams: np.ndarray | None = None
+
+    @property
+    def users(self) -> np.ndarray:
+        """The numbers of those who have a row."""
+        return np.flatnonzero(self.channel.any(axis=(1, 2)))
+
+    def reports(self) -> "dict[int, CsiReport]":
+        """Each row by its user."""
+        return {k: CsiReport(self.channel[k], float(self.error_var[k, 0]), self.noise_var) for k in self.users.tolist()}
+
+
+class CsiReport(NamedTuple):
+    """What one terminal measured of the downlink, with a gain, a phase and a delay of its own."""
+
+    channel: np.ndarray  # (F, M) from the DACs; or (F, S), of the beams of an R slot
+    error_var: float  # of one entry of that
+    noise_var: float  # of the terminal's receiver, in the same units
+
+    @property
+    def nmse(self) -> float:
+        """The report's own error, linear."""
+        return self.error_var / (float(np.mean(np.abs(self.channel) ** 2)) + self.error_var + 1e-300)

@@ -37,6 +37,20 @@ def bulk_delay(values: np.ndarray, subcarriers: np.ndarray, limit: float = 0.5) 
     return delay
 
 
+def strongest_tap(values: np.ndarray, subcarriers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`bulk_delay` of single (..., F) rows, and the (...) sum of each once that delay is taken out."""
+    from dsp.delay_peak import climb_row
+
+    rows = np.ascontiguousarray(values.reshape(-1, values.shape[-1]), complex)
+    delay, total = np.zeros(len(rows)), rows[:, 0].copy()
+    if len(subcarriers) > 1:
+        search = _delay_search(tuple(subcarriers.tolist()), 0.5)
+        padded = np.zeros((len(rows), search.size), complex)
+        padded[:, search.indices] = rows
+        climb_row(rows, np.fft.ifft(padded), subcarriers.astype(float), search.candidates, delay, total)
+    return delay.reshape(values.shape[:-1]), total.reshape(values.shape[:-1])
+
+
 class _DelaySearch(NamedTuple):
     """What `bulk_delay` needs of a set of subcarriers."""
 

@@ -2,18 +2,13 @@
 
 import numpy as np
 
-from dsp.delay import bulk_delay, delay_ramp
+from dsp.motion.alignment import align
+from dsp.motion.alignment import mean_power as mean_power
 
 
 def decibels(power: float | np.ndarray) -> np.ndarray:
     """10 log10, with zero at -300 dB."""
     return 10 * np.log10(np.maximum(power, 1e-30))
-
-
-def mean_power(values: np.ndarray) -> np.ndarray:
-    """The mean squared magnitude over the last two axes."""
-    flat = values.reshape(*values.shape[:-2], values.shape[-2] * values.shape[-1])
-    return np.vecdot(flat, flat).real / flat.shape[-1]
 
 
 def measured_sinr(received: np.ndarray, sent: np.ndarray) -> np.ndarray:
@@ -27,14 +22,6 @@ def measured_sinr(received: np.ndarray, sent: np.ndarray) -> np.ndarray:
 def effective_sinr(sinr: np.ndarray) -> np.ndarray:
     """(...) the flat SINR that has the capacity of (..., F) SINRs, which is what a good code across them sees."""
     return np.expm1(np.log1p(sinr).mean(axis=-1))
-
-
-def align(estimate: np.ndarray, reference: np.ndarray, subcarriers: np.ndarray) -> np.ndarray:
-    """Give each of (..., F, antennas) estimates the gain, phase and delay that bring it nearest its reference."""
-    overlap = np.vecdot(estimate, reference)
-    ramp = delay_ramp(bulk_delay(overlap[..., None, :], subcarriers), subcarriers)
-    gain = np.vecdot(ramp, overlap) / (np.vecdot(estimate, estimate).real.sum(axis=-1, dtype=float) + 1e-300)
-    return estimate * (gain[..., None] * ramp)[..., None]
 
 
 def aligned_nmse(estimate: np.ndarray, reference: np.ndarray, subcarriers: np.ndarray) -> np.ndarray:

@@ -2,30 +2,42 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from dsp.csi import ChannelEstimate, SoundedBeams
+from dsp.csi import ChannelEstimate, CsiReport, SoundedBeams
 from dsp.delay import smooth_band
-from dsp.fusion.state import mean_power
-from dsp.fusion.user import BeamReport, UserFilter
 from dsp.mimo.beam_sounding import fuse_beam_gains
 from dsp.mimo.error import error_power, mean_error_var
+from dsp.motion.alignment import mean_power
 
 _NOISY_SHARE = 0.5
 """Of a correction by an earlier report, taken as noise when it is filtered across the band."""
 
 
+class BeamReport(NamedTuple):
+    """A report of an R slot, with what it takes to use it in a later frame."""
+
+    beams: np.ndarray  # (S, F, M)
+    gains: CsiReport
+    time: float
+    pilots: ChannelEstimate  # all users', of the same frame
+
+
 def with_beam_reports(
-    csi: ChannelEstimate, filters: Mapping[int, UserFilter], beams: np.ndarray | None, subcarriers: np.ndarray
+    csi: ChannelEstimate,
+    reports: Mapping[int, BeamReport],
+    ageing: np.ndarray,
+    beams: np.ndarray | None,
+    subcarriers: np.ndarray,
 ) -> ChannelEstimate:
-    """Correct each row by its user's latest report. `beams` (S, F, M) are those of this frame, once it has sent any."""
-    channel, ageing = csi.channel.copy(), np.zeros(len(csi.channel))
-    current, gain_var = {}, np.full(len(channel), np.inf)
-    for user, each in filters.items():
-        if (report := each.beam_report) is None:
-            continue
-        ageing[user] = each.change_since(report, csi.time)
+    """Correct each row by its user's latest report, since which a (K,) share of its channel has changed.
+
+    `beams` (S, F, M) are those of this frame, once it has sent any.
+    """
+    channel, current, gain_var = csi.channel.copy(), {}, np.full(len(ageing), np.inf)
+    for user, report in reports.items():
         if report.beams is beams:
             current[user] = report.gains
         elif corrected := _from_earlier(csi.of([user]), report, ageing[user], subcarriers):
@@ -44,7 +56,7 @@ def _from_earlier(
 ) -> ChannelEstimate | None:
     """One user's estimate after a report of an earlier frame; None if that has aged too far to add anything."""
     row = replace(row, noise_var=0.0)  # The row keeps its scale.
-    error_var, power = float(mean_error_var(row)[0]), mean_power(row.channel)
+    error_var, power = float(mean_error_var(row)[0]), float(mean_power(row.channel)[0])
     if change * (power + error_var) > error_var / 4:
         return None
     corrected = fuse_beam_gains(row, report.beams, {0: report.gains}, subcarriers, np.array([change]))
@@ -52,7 +64,7 @@ def _from_earlier(
         return None
     # The next beams are made from this row, and their gains can be filtered only if it is smooth across the band.
     step = (corrected.channel - row.channel).mT
-    smoothed, _ = smooth_band(step, subcarriers, np.array([_NOISY_SHARE * mean_power(step)]), subcarriers)
+    smoothed, _ = smooth_band(step, subcarriers, _NOISY_SHARE * mean_power(step), subcarriers)
     return replace(corrected, channel=row.channel + smoothed.mT)
 
 

@@ -1,23 +1,39 @@
 """All users' downlink channels, from pilots, plane waves and reports, now and earlier."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dsp.checks import broadcast, finite_array, receive_indices, variance
-from dsp.csi import ChannelEstimate
-from dsp.fusion.beams import with_beam_reports
-from dsp.fusion.plane_waves import PlaneWaveGate
+from dsp.csi import ChannelEstimate, CsiReport, Measurement
+from dsp.fusion.beams import BeamReport, with_beam_reports
+from dsp.fusion.memory import SoundingMemory
 from dsp.fusion.reciprocity import BeamRatios, Reciprocity, measure_ratio
-from dsp.fusion.state import ChannelState
-from dsp.fusion.user import BeamReport, UserFilter
-from dsp.metrics import aligned_nmse
-from dsp.mimo.beam_sounding import BeamGains
+from dsp.fusion.transfer_trust import TransferTrust, joined
+from dsp.mimo.error import scale_users
+from dsp.motion.ageing import aged_var, change_between, changed_share
+from dsp.motion.alignment import mean_power
+from dsp.motion.track import Track
+from dsp.motion.tuning import SURPRISE
 
 PlaneWaves = Callable[[Sequence[int], float], ChannelEstimate]
 """Transfers some users' latest pilots to all M antennas, for a time in seconds. It has a row for every user."""
+
+
+@dataclass
+class _Frame:
+    """What lasts from one frame's pilots to the next's."""
+
+    pilots: ChannelEstimate
+    present: np.ndarray  # (K,) who sent any
+    gain: np.ndarray  # (K, F) that turns the track onto them
+    plane_waves: PlaneWaves | None
+    beams: np.ndarray | None = None  # (S, F, M) of its R slot
+    transferred: np.ndarray | None = None  # (K, F, M) the latest estimate, if plane waves went into it
+    waiting: list[Callable[[], object]] = field(default_factory=list)
 
 
 class ChannelFusion:
@@ -29,12 +45,15 @@ class ChannelFusion:
         pilots = g r a_k  at the N two-way antennas,        sounding = g t a_k  at all M.
 
     All users together give t / r, which turns pilots into downlink. Those pilots show how far each user has moved
-    from its last sounding, and a Kalman update joins the two. A sounding that has gone stale is left out.
+    from its last sounding, and a Kalman update joins the two. A sounding that has gone stale is left out. Where
+    the looks come often enough, both are first predicted to the time that is asked for.
 
     Args:
         receive: (N,) the two-way antennas, counted from 0, in the order of the pilots' last axis.
         antennas: M.
         subcarriers: (F,) signed indices.
+        predict: with False, the latest looks are held.
+        defer: leave all that an estimate does not need to `learn`, which must then be called in every frame.
 
     Example:
         >>> rng = np.random.default_rng(0)
@@ -50,23 +69,17 @@ class ChannelFusion:
         True
     """
 
-    def __init__(self, receive: ArrayLike, antennas: int, subcarriers: ArrayLike) -> None:
+    def __init__(
+        self, receive: ArrayLike, antennas: int, subcarriers: ArrayLike, *, predict: bool = True, defer: bool = False
+    ) -> None:
         self._receive, self._antennas = receive_indices(receive, antennas).copy(), antennas
-        self._subcarriers = np.array(subcarriers)
+        self._subcarriers, self._predict, self._defer = np.array(subcarriers), predict, defer
         if self._subcarriers.ndim != 1 or self._subcarriers.dtype.kind != "i" or (np.diff(self._subcarriers) < 1).any():
             raise ValueError("subcarriers must be a list of whole, signed indices in rising order")
+        self._transmit_only = ~np.isin(np.arange(antennas), self._receive)
         self._reciprocity = Reciprocity(len(self._receive), self._subcarriers)
         self._beam_ratios = BeamRatios(len(self._receive), self._subcarriers)
-        self._gate = PlaneWaveGate(~np.isin(np.arange(antennas), self._receive))
-        self._filters: dict[int, UserFilter] = {}
-        self._present: dict[int, UserFilter] = {}
-        """The users in the latest pilots."""
-        self._uplink: ChannelEstimate | None = None
-        self._plane_waves: PlaneWaves | None = None
-        self._beams: np.ndarray | None = None
-        """Those of this frame's R slot."""
-        self._predicted: np.ndarray | None = None
-        """(K, F, M) this frame's latest estimate, if plane waves went into it."""
+        self._begin(1)
 
     @property
     def ratio(self) -> np.ndarray:
@@ -76,7 +89,16 @@ class ChannelFusion:
     @property
     def unsounded(self) -> list[int]:
         """The users in the latest pilots who have never reported a sounding."""
-        return [user for user, each in self._present.items() if not each.sounded]
+        return np.flatnonzero(self._frame.present & ~self._memory.looks.known).tolist() if self._frame else []
+
+    @property
+    def chains_differ(self) -> bool:
+        """Whether the ratios show that the array is not calibrated, so that no plane waves will be asked for."""
+        return self._trust.chains_differ
+
+    def take_requests(self, uplink: ChannelEstimate) -> None:
+        """An early (K, F, N) look at the frame's channel, such as an access request. It shows how fast that moves."""
+        self._observe("requests", uplink)
 
     def take_pilots(
         self, uplink: ChannelEstimate, ageing_rate: ArrayLike = 0.0, plane_waves: PlaneWaves | None = None
@@ -85,107 +107,182 @@ class ChannelFusion:
 
         Args:
             uplink: (K, F, N), whose row is zero for a user that sent no pilots.
-            ageing_rate: (K,) in 1/s^2. In t seconds of this frame, `1 - exp(-rate t^2)` of a user's channel changes.
+            ageing_rate: (K,) in 1/s^2. In t seconds of this frame, at least `1 - exp(-rate t^2)` of a channel changes.
             plane_waves: is called only for the users, and in the frames, in which that transfer may be of use.
         """
-        pilots = self._rows("uplink", uplink, len(self._receive))
-        rates = broadcast("ageing_rate", variance("ageing_rate", ageing_rate), (len(uplink.channel),))
-        self._uplink, self._plane_waves = uplink, plane_waves
-        self._beams = self._predicted = None
-        self._gate.next_frame()
-        for user in pilots.keys() - self._filters.keys():
-            self._filters[user] = UserFilter(self._receive, self._antennas, self._subcarriers, self._reciprocity)
-        self._present = {user: self._filters[user] for user in pilots}
-        for user, each in self._present.items():
-            each.take_pilots(pilots[user], uplink.time, float(rates[user]))
-            if self._gate.suspended:
-                each.beam_report = None  # It would carry the next beams beyond the two-way antennas again.
+        least_rate = variance("ageing_rate", ageing_rate)
+        if not self._defer:
+            self._track.learn()
+        uplink, gain = self._observe("pilots", uplink)
+        self._track.assume_rate(broadcast("ageing_rate", least_rate, (len(gain),)))
+        self._frame = _Frame(uplink, uplink.channel.any(axis=(1, 2)), gain, plane_waves)
+        self._trust.next_frame()
+        if self._trust.suspended:
+            self._beam_reports.clear()  # They would carry the next beams beyond the two-way antennas again.
 
     def take_soundings(self, reports: ChannelEstimate) -> None:
         """The frame's (K, F, M) reports of a sounding of all antennas, whose row is zero where none came."""
-        uplink = self._latest()
-        rows = self._rows("reports", reports, self._antennas)
-        soundings = {k: each for k, each in rows.items() if k in self._present and each.at(self._receive).power}
-        if not soundings:
+        frame, track = self._latest(), self._track
+        reports = self._checked("reports", reports, self._antennas)
+        users = frame.present & reports.channel[..., self._receive].any(axis=(1, 2))
+        if not users.any():
             return
-        filters = [self._present[user] for user in soundings]
-        two_way = [each.at(self._receive) for each in soundings.values()]
-        changes = {user: self._present[user].change(reports.time - uplink.time) for user in soundings}
-        self._learn(*measure_ratio([each.pilots for each in filters], two_way, [*changes.values()], self._subcarriers))
-        if not self._gate.chains_differ:
-            self._gate.check(self._transfers(reports.time), soundings, changes, self._subcarriers)
-        for each, sounding, report in zip(filters, soundings.values(), two_way, strict=True):
-            each.take_sounding(sounding, reports.time)
-            if uplink.noise_var and reports.noise_var:
-                each.link_gain = report.power / reports.noise_var / (each.two_way.power / uplink.noise_var)
+        sounding, error_var = reports.channel * users[:, None, None], reports.error_var.mean(axis=1)
+        heard, pilots = sounding[..., self._receive], track.foresee(track.looks, reports.time, True, self._predict)
+        both = (each[users] for each in (*pilots[:3], heard, error_var))
+        self._learn_ratio(*measure_ratio(*both, self._subcarriers))
+        if frame.plane_waves and not self._trust.chains_differ:
+            self._later(partial(self._check_transfer, frame, users, reports))
+        heard_var = error_var + self._reciprocity.variance(reports.time).mean() * mean_power(heard)
+        moved = changed_share(track.rate, reports.time - track.looks.latest()[2])
+        gain = track.observe("sounding", heard / self.ratio, heard_var, np.full(len(users), reports.time))
+        # A user cannot see all of its error, such as echoes beyond the prefix. The pilots may hold half of the misfit.
+        unowned = np.maximum(track.step - SURPRISE * moved, 0) / 2
+        error_var = (error_var + unowned * mean_power(sounding)) / np.abs(gain[:, 0]) ** 2
+        self._later(self._memory.take(users, sounding / gain[..., None], error_var, reports.time))
+        self._beam_reports = {user: report for user, report in self._beam_reports.items() if not users[user]}
+        if frame.pilots.noise_var and reports.noise_var:
+            levels = np.abs(gain[users, 0] / frame.gain[users, 0]) ** 2
+            self._link_gain[users] = levels * frame.pilots.noise_var / reports.noise_var
 
-    def take_beam_gains(self, beams: np.ndarray, reports: Mapping[int, BeamGains], time: float) -> None:
-        """The frame's reports, by user, of (S, F, M) beams that were sounded at a time in seconds."""
-        uplink, self._beams = self._latest(), beams
-        two_way = beams[..., self._receive]
+    def take_beam_gains(self, beams: np.ndarray, reports: Mapping[int, CsiReport], time: float) -> None:
+        """The frame's reports, by user, of (S, F, M) beams that were sounded at a time in seconds.
+
+        A report is the (F, S) gains, the error variance of one of them, and the user's noise variance.
+        """
+        frame = self._latest()
+        frame.beams, two_way, pilots = beams, beams[..., self._receive], frame.pilots
         teaches_ratios = np.count_nonzero(two_way) == np.count_nonzero(beams) and len(self._receive) > 1
-        reports = {user: report for user, report in reports.items() if user in self._present and report.gains.any()}
-        misfits = []
+        reports = {user: CsiReport(*each) for user, each in reports.items() if frame.present[user] and each[0].any()}
+        changes, misfits = changed_share(self._track.rate, time - pilots.time), []
         for user, report in reports.items():
-            each, gains = self._present[user], ChannelState.measured(report.gains, report.error_var)
-            each.beam_report, change = BeamReport(beams, report, time, each.pilots), each.change(time - uplink.time)
+            self._beam_reports[user] = BeamReport(beams, report, time, pilots)
             if teaches_ratios:
-                self._beam_ratios.add(two_way, each.pilots, gains, change)
-            elif self._predicted is not None:
-                predicted = np.sum(beams * self._predicted[user], axis=-1).T
-                misfit = float(aligned_nmse(predicted, gains.mean, self._subcarriers))
-                misfits.append(misfit - change - report.error_var / gains.power)
-        self._gate.check_beams(misfits, self._beam_ratios.frames_needed(len(reports), len(beams)))
+                self._beam_ratios.add(two_way, pilots.of([user]), report, changes[user])
+            elif frame.transferred is not None:
+                predicted = np.sum(beams * frame.transferred[user], axis=-1).T
+                change, _ = change_between(predicted, np.zeros(()), report.channel, report.error_var, self._subcarriers)
+                misfits.append(float(change - changes[user]))
+        self._trust.check_beams(misfits, self._beam_ratios.frames_needed(len(reports), len(beams)))
         if teaches_ratios and (found := self._beam_ratios.solve()):
-            self._learn(*found)
+            self._learn_ratio(*found)
 
     def estimate(self, time: float) -> ChannelEstimate:
         """The (K, F, M) downlink at a time in seconds, with its error; zero for a user that sent no pilots."""
-        uplink = self._latest()
-        transfers = {} if self._gate.discredited else self._transfers(time)
-        states = {}
-        for user, each in self._present.items():
-            transfer = self._gate.admitted(user, transfers[user]) if user in transfers else None
-            states[user] = each.posterior(time, transfer).scaled(each.link_gain**0.5)
-        csi = replace(self._stacked(states, len(uplink.channel)), noise_var=uplink.noise_var, time=time)
-        self._predicted = csi.channel if transfers else None
-        return with_beam_reports(csi, self._present, self._beams, self._subcarriers)
+        frame = self._latest()
+        channel, error_var, remembered = self._from_looks(frame, time)
+        csi = self._with_transfer(frame, ChannelEstimate(channel, error_var, frame.pilots.noise_var, time), remembered)
+        csi = scale_users(replace(csi, channel=csi.channel.astype(np.complex64)), self._link_gain * frame.present)
+        reports = {user: report for user, report in self._beam_reports.items() if frame.present[user]}
+        if not reports and frame.beams is None:
+            return csi
+        return with_beam_reports(csi, reports, self._changes_since(reports, time), frame.beams, self._subcarriers)
 
-    def _latest(self) -> ChannelEstimate:
-        if self._uplink is None:
+    def learn(self) -> None:
+        """End the frame with the work that could wait."""
+        while self._frame and self._frame.waiting:
+            self._frame.waiting.pop(0)()
+        self._track.learn()
+
+    def _begin(self, users: int) -> None:
+        self._track = Track(users, len(self._receive), self._subcarriers)
+        self._memory = SoundingMemory(self._track, self._receive, self._antennas, self._subcarriers)
+        self._trust = TransferTrust(users, self._transmit_only)
+        self._beam_reports: dict[int, BeamReport] = {}
+        self._link_gain = np.ones(users)
+        """The downlink's SNR over the uplink's, as the last sounding showed it."""
+        self._frame: _Frame | None = None
+        self.ageing = np.zeros(users)
+        """(K,) the share of each channel that the latest estimate could not foresee, after the frame's last look."""
+
+    def _observe(self, kind: str, uplink: ChannelEstimate) -> tuple[ChannelEstimate, np.ndarray]:
+        times = uplink.times if isinstance(uplink, Measurement) else np.full(len(uplink.channel), float(uplink.time))
+        uplink = self._checked("uplink", uplink, len(self._receive))
+        if len(times) != len(self._link_gain):
+            self._begin(len(times))
+        gain = self._track.observe(kind, uplink.channel, uplink.error_var.mean(axis=1), times)
+        self._memory.note_step()
+        return uplink, gain
+
+    def _from_looks(self, frame: _Frame, time: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The (K, F, M) channel and its (K, M) error from pilots and soundings, and who has a sounding that counts."""
+        forecast = self._track.foresee(self._track.looks, time, True, self._predict)
+        two_way, two_way_var = self._reciprocity.to_downlink(forecast.values, forecast.noise_var, time)
+        channel = np.zeros((*two_way.shape[:2], self._antennas), complex)
+        error_var = np.repeat(mean_power(two_way)[:, None], self._antennas, axis=1)
+        channel[..., self._receive], error_var[:, self._receive] = two_way, two_way_var
+        if (remembered := self._memory.looks.known).any():
+            found, found_var, remembered = self._memory.estimate(forecast, two_way, two_way_var, time, self._predict)
+            channel[remembered], error_var[remembered] = found[remembered], found_var[remembered]
+        self.ageing, power = forecast.ageing, np.vecdot(channel.mT, channel.mT).real / channel.shape[1] + error_var
+        error_var += aged_var((power + power.mean(axis=1, keepdims=True)) / 2, forecast.ageing[:, None])
+        return channel * frame.gain[..., None], error_var * np.abs(frame.gain[:, :1]) ** 2, remembered
+
+    def _with_transfer(self, frame: _Frame, csi: ChannelEstimate, remembered: np.ndarray) -> ChannelEstimate:
+        frame.transferred = None
+        if frame.plane_waves is None or self._trust.discredited:
+            return csi
+        due = frame.present & self._trust.due
+        if self._defer and (retried := due & self._trust.doubtful).any():
+            self._later(lambda: self._trust.admit(retried, self._transfer(frame, retried, csi.time)))
+            due &= ~retried
+        if not due.any():
+            return csi
+        admitted, transfer = self._trust.admit(due, self._transfer(frame, due, csi.time))
+        channel, error_var = joined(csi.channel, csi.error_var, transfer, self._transmit_only)
+        alone = admitted & ~remembered
+        channel[alone], error_var[alone] = transfer.channel[alone], transfer.error_var[alone]
+        channel[~admitted], error_var[~admitted] = csi.channel[~admitted], csi.error_var[~admitted]
+        basis = None if transfer.error_basis is None else transfer.error_basis * alone[:, None, None]
+        frame.transferred = channel
+        return replace(csi, channel=channel, error_var=error_var, error_basis=basis)
+
+    def _transfer(self, frame: _Frame, users: np.ndarray, time: float) -> ChannelEstimate:
+        """The plane waves of the users that a (K,) mask marks, with the two-way antennas' ratios."""
+        assert frame.plane_waves is not None
+        found = self._checked("transfer", frame.plane_waves(np.flatnonzero(users).tolist(), time), self._antennas)
+        channel, error_var = found.channel.copy(), found.error_var.copy()
+        channel[..., self._receive] *= self.ratio
+        error_var[:, self._receive] += np.outer(mean_power(frame.pilots.channel), self._reciprocity.variance(time))
+        return replace(found, channel=channel, error_var=error_var)
+
+    def _check_transfer(self, frame: _Frame, users: np.ndarray, reports: ChannelEstimate) -> None:
+        if (users := users & self._trust.due).any():
+            self._trust.check(users, self._transfer(frame, users, reports.time), reports, self._subcarriers)
+
+    def _changes_since(self, reports: Mapping[int, BeamReport], time: float) -> np.ndarray:
+        """(K,) how far each channel will have moved from its report of beams by a time in seconds."""
+        now, rate = self._latest().pilots, self._track.rate
+        changes = changed_share(rate, time - now.time)
+        for user, report in reports.items():
+            if report.pilots is now:
+                changes[user] = changed_share(rate[user], time - report.time)
+            else:
+                looks = (
+                    part for each in (report.pilots, now) for part in (each.channel[user], each.error_var[user, 0])
+                )
+                change, noise = change_between(*looks, self._subcarriers)
+                changes[user] = min(changes[user] + change + noise / 2, 1.0)
+        return changes
+
+    def _learn_ratio(self, ratio: np.ndarray, error_var: np.ndarray) -> None:
+        self._reciprocity.update(ratio, error_var, self._latest().pilots.time)
+        self._trust.take_ratio(self.ratio)
+
+    def _later(self, work: Callable[[], object]) -> None:
+        if self._defer:
+            self._latest().waiting.append(work)
+        else:
+            work()
+
+    def _latest(self) -> _Frame:
+        if self._frame is None:
             raise ValueError("there are no pilots yet; call take_pilots first, in every frame")
-        return self._uplink
+        return self._frame
 
-    def _learn(self, ratio: np.ndarray, error_var: np.ndarray) -> None:
-        self._reciprocity.update(ratio, error_var, self._latest().time)
-        self._gate.take_ratio(self._reciprocity.ratio)
-        for each in self._present.values():
-            each.reconsider()
-
-    def _transfers(self, time: float) -> dict[int, ChannelState]:
-        due = [user for user in self._present if self._gate.is_due(user)]
-        if not due or self._plane_waves is None:
-            return {}
-        rows = self._rows("transfer", self._plane_waves(due, time), self._antennas)
-        return {user: rows[user] for user in due if user in rows}
-
-    def _rows(self, name: str, csi: ChannelEstimate, antennas: int) -> dict[int, ChannelState]:
-        """The users that an estimate holds."""
+    def _checked(self, name: str, csi: ChannelEstimate, antennas: int) -> ChannelEstimate:
         channel = finite_array(f"{name}.channel", csi.channel, "users, subcarriers, antennas")
         if channel.shape[1:] != (shape := (len(self._subcarriers), antennas)):
             raise ValueError(f"{name}.channel has the shape {channel.shape}, but each user's must be {shape}")
         error_var = broadcast(f"{name}.error_var", variance(f"{name}.error_var", csi.error_var), channel.shape[::2])
-        rows = {user: ChannelState.measured(row, error_var[user]) for user, row in enumerate(channel) if row.any()}
-        if csi.error_basis is None:
-            return rows
-        return {user: replace(row, factor=csi.error_basis[user].T) for user, row in rows.items()}
-
-    def _stacked(self, states: Mapping[int, ChannelState], users: int) -> ChannelEstimate:
-        channel = np.zeros((users, len(self._subcarriers), self._antennas), np.complex64)
-        error_var = np.zeros((users, self._antennas))
-        rank = max((state.factor.shape[1] for state in states.values()), default=0)
-        basis = np.zeros((users, rank, self._antennas), complex)
-        for user, state in states.items():
-            channel[user], error_var[user] = state.mean, state.variance
-            basis[user, : state.factor.shape[1]] = state.factor.T
-        return ChannelEstimate(channel, error_var, 0.0, error_basis=basis if basis.any() else None)
+        return ChannelEstimate(channel, error_var, csi.noise_var, csi.time, csi.error_basis)

@@ -4,19 +4,16 @@ The air is the same in both directions, so user k's report is `gain[k] * ramp[k]
 ratio is a gain, a phase and a delay. What all chains share cannot be told from the users' own, and does no harm.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
+from dsp.csi import ChannelEstimate, CsiReport
 from dsp.delay import bulk_delay, delay_ramp
-from dsp.fusion.ageing import best_gain
-from dsp.fusion.state import LEAST_ERROR, ChannelState, mean_power
+from dsp.fusion.tuning import MOST_DRIFT, OUTLIER
+from dsp.motion.alignment import best_gain, mean_power
 
+_LEAST_ERROR = 1e-9
+"""Of a channel's power. Single precision holds no more, and the filters divide by it."""
 _ROUNDS = 4
-_OUTLIER = 6.0
-"""One chain has changed alone when it is off by so many times the variance to expect."""
-_MOST_DRIFT = 0.2
-"""A larger step, as a share of the power, is a restart, which says nothing of the drift to come."""
 _BEAM_SUBCARRIERS = 18
 _BEAM_MEMORY = 0.9
 """The weight that a frame's beam reports keep in the next frame."""
@@ -39,13 +36,13 @@ class Reciprocity:
     def variance(self, time: float) -> np.ndarray:
         """(N,) of the ratio's error, at a time in seconds."""
         elapsed = 0.0 if self._measured_at is None else abs(time - self._measured_at)
-        return self._variance + min(self._drift * elapsed, _MOST_DRIFT)
+        return self._variance + min(self._drift * elapsed, MOST_DRIFT)
 
-    def to_downlink(self, pilots: ChannelState, time: float) -> ChannelState:
-        """(F, N) as the receivers saw it -> from the DACs, with the ratio's own error added."""
-        error_var = pilots.error_var * np.mean(np.abs(self.ratio) ** 2, axis=0)
-        error_var += self.variance(time) * np.mean(np.abs(pilots.mean) ** 2, axis=0)
-        return ChannelState.measured(pilots.mean * self.ratio, error_var)
+    def to_downlink(self, pilots: np.ndarray, error_var: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
+        """(K, F, N) at the receivers, with a (K,) error -> from the DACs, with a (K, N) error that has the ratio's."""
+        own_var = self.variance(time) * np.vecdot(pilots.mT, pilots.mT).real
+        amplified_var = np.outer(error_var, np.vecdot(self.ratio.T, self.ratio.T).real)
+        return pilots * self.ratio, (amplified_var + own_var) / len(self.ratio)
 
     def update(self, ratio: np.ndarray, variance: np.ndarray, time: float) -> None:
         """Take in an (F, N) measurement, with any common gain, phase and delay, and its (N,) error variance."""
@@ -56,10 +53,10 @@ class Reciprocity:
         innovation_var = np.mean(np.abs(step) ** 2, axis=0)
         level = float(np.mean(innovation_var / expected))
         moved = (level - 1) / np.mean(1 / expected) * (level > 1 + 3 / len(expected) ** 0.5)
-        prior_var = self.variance(time) + np.maximum(moved, innovation_var - _OUTLIER * expected)
+        prior_var = self.variance(time) + np.maximum(moved, innovation_var - OUTLIER * expected)
         if self._measured_at is not None and time > self._measured_at:
             drift = (self._drift + moved / (time - self._measured_at)) if moved else self._drift / 2
-            self._drift = drift if moved < _MOST_DRIFT else 0.0
+            self._drift = drift if moved < MOST_DRIFT else 0.0
         kalman_gain = prior_var / (prior_var + variance)
         self.ratio = self.ratio + kalman_gain * step
         self.ratio /= mean_power(self.ratio) ** 0.5
@@ -67,35 +64,33 @@ class Reciprocity:
 
 
 def measure_ratio(
-    pilots: Sequence[ChannelState], reports: Sequence[ChannelState], changes: Sequence[float], subcarriers: np.ndarray
+    pilots: np.ndarray,
+    pilots_var: np.ndarray,
+    changes: np.ndarray,
+    reports: np.ndarray,
+    reports_var: np.ndarray,
+    subcarriers: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The (F, N) ratio, at unit mean power, and its (N,) error variance, by alternating least squares.
 
-    `pilots` and `reports` hold each user's (F, N) channels, between which it is expected to have moved by `changes`.
-    A user who fits worse than that counts for less, so that those at rest decide.
+    `pilots` and `reports` are (K, F, N), with (K,) errors. Between them each user is expected to have moved by
+    `changes`. One who fits worse than that counts for less, so that those at rest decide.
     """
-    uplink, uplink_noise = _normalised(pilots)
-    downlink, downlink_noise = _normalised(reports)
-    least = uplink_noise + downlink_noise + np.asarray(changes) + LEAST_ERROR
+    pilots_power, reports_power = (mean_power(each).astype(float) + 1e-300 for each in (pilots, reports))
+    uplink, downlink = pilots / pilots_power[:, None, None] ** 0.5, reports / reports_power[:, None, None] ** 0.5
+    least = pilots_var / pilots_power + reports_var / reports_power + changes + _LEAST_ERROR
     error = least
     first = np.argmin(least)
     ratio = np.exp(1j * np.angle(_fit_chains(uplink[first, None], downlink[first, None], np.ones(1), subcarriers)[0]))
     for _ in range(_ROUNDS):
-        gains = np.stack([best_gain(up * ratio, down, subcarriers) for up, down in zip(uplink, downlink, strict=True)])
-        turned = uplink * gains[..., None]
+        turned = uplink * best_gain(uplink * ratio, downlink, subcarriers)[..., None]
         ratio, information = _fit_chains(turned, downlink, 1 / error, subcarriers)
         residual = np.mean(np.abs(downlink - turned * ratio) ** 2, axis=(1, 2))
         leverage = np.mean(np.abs(turned) ** 2 / information, axis=(1, 2)) / error
         used, error = error, np.maximum(residual / np.maximum(1 - leverage, 0.05), least)
     variance = np.mean(np.abs(turned) ** 2, axis=1).T @ (error / used**2) / information**2
     power = mean_power(ratio) + 1e-300
-    return ratio / power**0.5, np.clip(variance / power, LEAST_ERROR, 1e3)
-
-
-def _normalised(measurements: Sequence[ChannelState]) -> tuple[np.ndarray, np.ndarray]:
-    """(K, F, N) values of unit power, and the (K,) variance of their errors."""
-    values = np.stack([each.mean / each.power**0.5 for each in measurements])
-    return values, np.array([each.error_var.mean() / each.power for each in measurements])
+    return ratio / power**0.5, np.clip(variance / power, _LEAST_ERROR, 1e3)
 
 
 def _fit_chains(
@@ -120,13 +115,15 @@ class BeamRatios:
         self._information = np.zeros((len(subcarriers[:: self._step]), receivers, receivers), complex)
         self._constraints = 0.0
 
-    def add(self, beams: np.ndarray, pilots: ChannelState, gains: ChannelState, change: float) -> None:
-        """One user's (F, N) pilots and (F, S) gains of (S, F, N) beams, between which it moved by about `change`."""
-        model = (beams * pilots.mean / pilots.power**0.5).transpose(1, 0, 2)[:: self._step]
-        direction = gains.mean[:: self._step] / (np.linalg.norm(gains.mean[:: self._step], axis=1)[:, None] + 1e-300)
+    def add(self, beams: np.ndarray, pilots: ChannelEstimate, report: CsiReport, change: float) -> None:
+        """One user's pilots and its (F, S) gains of (S, F, N) beams, between which it moved by about `change`."""
+        power, gains = mean_power(pilots.channel[0]), report.channel[:: self._step]
+        model = (beams * pilots.channel[0] / power**0.5).transpose(1, 0, 2)[:: self._step]
+        direction = gains / (np.linalg.norm(gains, axis=1)[:, None] + 1e-30)
         across = model - direction[..., None] * (direction.conj()[:, None] @ model)
-        noise = pilots.error_var.mean() / pilots.power + gains.error_var.mean() / gains.power * _power_through(model)
-        self._information += across.conj().mT @ across / (noise + change + LEAST_ERROR)
+        through = mean_power(model).mean() * model.shape[-1]  # The gains' power, for ratios of any phase.
+        noise = pilots.error_var.mean() / power + report.error_var / mean_power(gains) * through
+        self._information += across.conj().mT @ across / (noise + change + _LEAST_ERROR)
         self._constraints += len(beams) - 1
 
     def frames_needed(self, users: int, beams: int) -> int:
@@ -154,8 +151,3 @@ class BeamRatios:
         delay = bulk_delay(ratios[:, None], sampled, 0.5 / self._step)
         ratio = delay_ramp(delay, self._subcarriers).T * np.vecdot(delay_ramp(delay, sampled), ratios)
         return ratio / mean_power(ratio) ** 0.5
-
-
-def _power_through(model: np.ndarray) -> float:
-    """The mean power of the gains that (F, S, N) rows give, for ratios of unit power and any phase."""
-    return mean_power(model) * model.shape[-1]

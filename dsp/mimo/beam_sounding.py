@@ -2,28 +2,27 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from dsp.csi import ChannelEstimate, SoundedBeams
+from dsp.csi import ChannelEstimate, CsiReport, SoundedBeams
 from dsp.delay import bulk_delay, delay_ramp, smooth_band
-from dsp.mimo.error import beam_covariance, columns, hermitian, scale_users, sounded_basis, times_covariance
+from dsp.mimo.error import (
+    beam_covariance,
+    columns,
+    few_subcarriers,
+    hermitian,
+    scale_users,
+    sounded_basis,
+    times_covariance,
+)
 from dsp.mimo.inversion import unit_rows
-from dsp.mimo.selectivity import few_subcarriers, independent_subcarriers
+from dsp.motion.alignment import best_gain, independent_subcarriers
 
 _FACTORS = 2.0 ** np.arange(11)
 """By which a user's error may be greater than its estimate says."""
 _FLOORS = np.append(0, 10 ** np.arange(-4.5, 0.1, 0.25))
 """Shares of every user's power that may be wrong at every antenna, as under a poor calibration."""
-
-
-class BeamGains(NamedTuple):
-    """What one user measured, with a gain, a phase and a delay of its own that the array does not know."""
-
-    gains: np.ndarray  # (F, S)
-    error_var: float  # of one of them
-    noise_var: float  # of the user's receiver, in the same units
 
 
 def sounding_beams(channel: np.ndarray, subcarriers: np.ndarray) -> np.ndarray:
@@ -41,7 +40,7 @@ def sounding_beams(channel: np.ndarray, subcarriers: np.ndarray) -> np.ndarray:
 def fuse_beam_gains(
     csi: ChannelEstimate,
     beams: np.ndarray,
-    reports: Mapping[int, BeamGains],
+    reports: Mapping[int, CsiReport],
     subcarriers: np.ndarray,
     ageing: np.ndarray | None = None,
 ) -> ChannelEstimate:
@@ -73,7 +72,7 @@ def fuse_beam_gains(
         report = _on_the_scale_of(predicted[user], weights, report, subcarriers) or report
         error_var[user] += _unsure_gain(csi.channel[user], predicted[user], weights)
         spread = times_covariance(error_var[user], _error_of(csi, user)[1], sent)
-        innovation = (report.gains - predicted[user]).T[None]
+        innovation = (report.channel - predicted[user]).T[None]
         (smoothed,), (left,) = smooth_band(innovation, subcarriers, np.array([report.error_var]), subcarriers)
         gain_var[user] = left + aged_var[user]
         weighted = _whitened(smoothed.T, beam_covariance(sent, spread, gain_var[user]))
@@ -117,7 +116,7 @@ def _with_honest_error(
     csi: ChannelEstimate,
     beams: np.ndarray,
     predicted: np.ndarray,
-    reports: Mapping[int, BeamGains],
+    reports: Mapping[int, CsiReport],
     aged_var: np.ndarray,
 ) -> ChannelEstimate:
     """Raise the error until it explains the reports, by the likeliest of two causes.
@@ -131,7 +130,7 @@ def _with_honest_error(
     for user, report in reports.items():
         gram = hermitian(beams[few]) @ times_covariance(*_error_of(csi, user), beams[few])
         strengths, directions = np.linalg.eigh(gram)
-        expected, observed = ((gains[few, None] @ directions)[:, 0] for gains in (predicted[user], report.gains))
+        expected, observed = ((gains[few, None] @ directions)[:, 0] for gains in (predicted[user], report.channel))
         variance = _FACTORS[:, None, None, None] * np.maximum(strengths, 0) + _FLOORS[:, None, None] * power[user]
         variance += report.error_var + aged_var[user] + 1e-12 * power[user]
         along = np.sum(np.abs(expected) ** 2 / variance, axis=-1, keepdims=True) + 1e-300
@@ -150,16 +149,14 @@ def _with_honest_error(
 
 
 def _on_the_scale_of(
-    predicted: np.ndarray, weights: np.ndarray, report: BeamGains, subcarriers: np.ndarray
-) -> BeamGains | None:
+    predicted: np.ndarray, weights: np.ndarray, report: CsiReport, subcarriers: np.ndarray
+) -> CsiReport | None:
     """Take the user's own gain, phase and delay out of a report, by a fit with (F, S) weights, if they show at all."""
-    overlap = np.vecdot(weights, report.gains)
-    ramp = delay_ramp(bulk_delay(overlap[None], subcarriers), subcarriers)
-    gain = np.vdot(ramp, overlap) / (np.vdot(weights, predicted).real + 1e-300)
-    power = abs(gain) ** 2
+    gain = best_gain(predicted, report.channel, subcarriers, weights)
+    power = abs(gain[0]) ** 2
     if power * np.vdot(predicted, predicted).real <= 10 * report.error_var:
         return None
-    return BeamGains(report.gains / (gain * ramp[:, None]), report.error_var / power, report.noise_var / power)
+    return CsiReport(report.channel / gain[:, None], report.error_var / power, report.noise_var / power)
 
 
 def _error_of(csi: ChannelEstimate, user: int) -> tuple[np.ndarray, np.ndarray | None]:

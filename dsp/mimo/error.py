@@ -6,6 +6,14 @@ import numpy as np
 
 from dsp.csi import ChannelEstimate
 
+_FEW_SUBCARRIERS = 4
+
+
+def few_subcarriers(count: int) -> slice:
+    """Enough of a band of `count` subcarriers for a statistic that varies little over it."""
+    step = max(1, count // _FEW_SUBCARRIERS)
+    return slice(step // 2, None, step)
+
 
 def columns(weights: np.ndarray) -> np.ndarray:
     """(J, F, M) -> (F, M, J), in double precision."""
@@ -44,12 +52,15 @@ def scale_users(csi: ChannelEstimate, power: np.ndarray) -> ChannelEstimate:
     return replace(csi, channel=csi.channel * amplitude, error_var=csi.error_var * power[:, None], error_basis=basis)
 
 
+def total_error_var(csi: ChannelEstimate) -> np.ndarray:
+    """(K, M) error variance at each antenna, leaving any sounded beams aside."""
+    variance = np.broadcast_to(csi.error_var, csi.channel.shape[::2])
+    return variance if csi.error_basis is None else variance + np.sum(np.abs(csi.error_basis) ** 2, axis=1)
+
+
 def mean_error_var(csi: ChannelEstimate) -> np.ndarray:
     """(K,) error variance of one entry, over all antennas, leaving any sounded beams aside."""
-    variance = np.broadcast_to(csi.error_var, csi.channel.shape[::2]).mean(axis=1)
-    if csi.error_basis is None:
-        return variance
-    return variance + np.mean(np.abs(csi.error_basis) ** 2, axis=2).sum(axis=1)
+    return total_error_var(csi).mean(axis=1)
 
 
 def error_power(csi: ChannelEstimate, weights: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from dsp.mimo.error import (
     beam_covariance,
     beam_gains,
     columns,
+    few_subcarriers,
     hermitian,
     mean_error_var,
     scale_users,
@@ -18,7 +19,6 @@ from dsp.mimo.error import (
     times_covariance,
 )
 from dsp.mimo.inversion import inverse_beams, unit_rows
-from dsp.mimo.selectivity import few_subcarriers
 
 _LEAST_LOADING = 1e-10
 """Of the channel's mean power. It keeps a perfect, noiseless estimate invertible."""

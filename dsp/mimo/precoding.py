@@ -130,7 +130,7 @@ def precode(symbols: ArrayLike, weights: ArrayLike) -> np.ndarray:
     return (weights.transpose(1, 2, 0) @ np.ascontiguousarray(symbols.transpose(2, 0, 1))).transpose(1, 2, 0)
 
 
-def limit_peak(samples: ArrayLike, peak: float = 0.98) -> tuple[np.ndarray, float]:
+def limit_peak(samples: ArrayLike, peak: float = 0.98, in_place: bool = False) -> tuple[np.ndarray, float]:
     """Scale the samples (...) of the whole array by one factor, at most 1, so that no I or Q value passes `peak`.
 
     Returns the samples (complex64) and the factor. One factor for all antennas keeps the beams and their nulls.
@@ -143,7 +143,7 @@ def limit_peak(samples: ArrayLike, peak: float = 0.98) -> tuple[np.ndarray, floa
     if highest <= peak:
         return samples, 1.0
     scale = peak / highest * (1 - 2**-22)  # The margin covers rounding to single precision.
-    return samples * np.float32(scale), scale
+    return np.multiply(samples, np.float32(scale), out=samples if in_place else None), scale
 
 
 def downlink_sinr(channel: ArrayLike, weights: ArrayLike, noise_var: float) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dsp.array.geometry import ArrayGeometry
-from dsp.metrics import mean_power
+from dsp.motion.alignment import mean_power
 from dsp.transfer.result import Paths
 
 _STRONGEST_PATHS = 6

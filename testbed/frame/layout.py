@@ -12,7 +12,7 @@ from dsp.modem.sequences import known_symbols
 from dsp.modem.sync import Preamble
 from testbed.frame.bursts import Span
 from testbed.frame.numerology import FrameSettings
-from testbed.frame.slots import DOWNLINK_PILOTS, SLOTS, parse_schedule
+from testbed.frame.slots import DOWNLINK_PILOTS, SLOTS, Part, parse_schedule
 
 QUIET_SYMBOLS = 2
 """End every burst, so that a receiver can measure its noise."""
@@ -61,7 +61,7 @@ class Layout:
         max_frequency: float,
         clock_per_carrier: float = 0.0,
     ) -> None:
-        self.schedule, self.parts = frame.schedule, parse_schedule(frame.schedule)
+        self.schedule, self.parts = frame.schedule, parse_schedule(frame.schedule, frame.riding_sounding)
         self.antennas, self.receive, self.users = antennas, receive, users
         self.sample_rate = sample_rate
         self.amplitude = amplitude
@@ -103,14 +103,14 @@ class Layout:
         """Samples that each terminal has for its request, whose timing is not yet known."""
         self.acknowledgement_turn = self.acknowledgement.length + 2 * self.advance
 
-    @property
-    def bursts_to_downlink(self) -> int:
-        """From the last pilots ahead of the first D slot to that slot; 0 if there is no such pair."""
-        downlink = next((at for at, part in enumerate(self.parts) if "D" in part.slots), 0)
-        return next((back for back in range(1, downlink + 1) if "P" in self.parts[downlink - back].slots), 0)
+    def next_downlink(self, part: Part) -> Part | None:
+        """The first downlink part from this one on."""
+        return next((each for each in self.parts if each.kind == "downlink" and each.position >= part.position), None)
 
     def with_margin(self, margin: int) -> Self:
         """The same frame, with so many samples of silence around a burst."""
+        if margin == self.margin:
+            return self
         layout = copy(self)
         layout.margin = margin
         return layout

@@ -33,6 +33,8 @@ class FrameSettings(Section):
     """Every user goes through access in one frame of this many. In the others, only a user that has lost touch does."""
     shared_pilots: bool = False
     """Only the first D slot of a burst begins with pilots, and the later ones are equalised from those."""
+    riding_sounding: bool = True
+    """A C slot that follows the downlink, as in `DC`, goes out in the downlink's burst, and serves the next frames."""
 
     @field_validator("schedule")
     @classmethod

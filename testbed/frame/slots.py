@@ -68,7 +68,13 @@ class Part:
     @property
     def label(self) -> str:
         """Names its bursts, in a recording too."""
-        return f"{self.position} {self.slots}"
+        return f"{self.position} {self.slots}" if self.slots else "first"
+
+    def split_sounding(self) -> tuple["Part", "Part | None"]:
+        """A downlink part without the sounding that rides in it, and that sounding if there is one."""
+        if (at := self.slots.find("C")) < 0:
+            return self, None
+        return Part(self.kind, self.slots[:at], self.position), Part("sounding", self.slots[at:], self.position + at)
 
 
 def fault(schedule: str, position: int, problem: str) -> ValueError:
@@ -77,15 +83,20 @@ def fault(schedule: str, position: int, problem: str) -> ValueError:
     return ValueError(f"position {position + 1}: {problem}\n    {shown}\n    {' ' * position}^")
 
 
-def parse_schedule(schedule: str) -> tuple[Part, ...]:
-    """Cut a schedule wherever the air turns round or the host must compute, or raise `ValueError`."""
+def parse_schedule(schedule: str, riding: bool = False) -> tuple[Part, ...]:
+    """Cut a schedule wherever the air turns round or the host must compute, or raise `ValueError`.
+
+    With `riding`, a C slot that follows the downlink ends its burst.
+    """
     if not 0 < len(schedule) <= MAX_SLOTS:
         raise ValueError(f'a schedule has 1 to {MAX_SLOTS} slots, such as "BGPUNGD"; this has {len(schedule)}')
     parts: list[Part] = []
     for position, letter in enumerate(schedule):
         _check_slot(schedule, position)
         kind = SLOTS[letter].kind
-        if parts and (kind is None or (kind == parts[-1].kind and kind in DIRECTIONS)):
+        open_kind = parts[-1].kind if parts and "C" not in parts[-1].slots else None
+        rides = riding and letter == "C" and open_kind == "downlink"
+        if parts and (kind is None or rides or (kind == open_kind and kind in DIRECTIONS)):
             parts[-1] = Part(parts[-1].kind, parts[-1].slots + letter, parts[-1].position)
         elif kind is not None:
             parts.append(Part(kind, letter, position))

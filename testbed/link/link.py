@@ -1,20 +1,18 @@
 """A base station and its users, from one frame to the next."""
 
-from copy import deepcopy
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from testbed.calibration.saved import SavedCalibration
 from testbed.frame.bursts import BurstTransport
-from testbed.frame.slots import DIRECTIONS, Direction
-from testbed.link.procedure import run_frame
-from testbed.link.station import BaseStation, Decisions, StationLog
-from testbed.link.users import Users
+from testbed.link.admission import Admission
+from testbed.link.procedure import Work, run_frame
+from testbed.link.station import Decisions, Knowledge, Station, StationLog
+from testbed.link.users import Terminals, Users
+from testbed.mac.ends import StationFrame, StationMac, UsersFrame, UsersMac
 from testbed.mac.feedback import FeedbackChannel
-from testbed.mac.granting import Granting, StreamState, new_stream_state, schemes
-from testbed.mac.payload import Payload
-from testbed.mac.streams import ReceivedBlock, Receiver, Sender, SentBlock
+from testbed.mac.queues import Queues
 from testbed.phy.air import AirInterface
-from testbed.phy.data import DataCodec
 from testbed.settings.link import LinkSettings
 
 
@@ -33,46 +31,53 @@ class FrameLog:
     """As the frame began."""
     station: StationLog
     not_synchronised: list[int]
-    sent: dict[Direction, list[SentBlock]]
-    received: dict[Direction, list[ReceivedBlock]]
+    station_mac: StationFrame
+    users_mac: UsersFrame
+
+
+class SentFrame(NamedTuple):
+    """A frame whose bursts are over. It must be finished or dropped, and frames are finished in order."""
+
+    log: FrameLog
+    station: Station
+    decode: Work
+
+    def finish(self) -> FrameLog:
+        """Let the users decode and acknowledge, and HARQ act on that."""
+        self.decode()
+        self.station.end()
+        self.log.users_mac.end(self.log.station_mac.end())
+        return self.log
+
+    def drop(self) -> None:
+        """Nothing of it has arrived, and its blocks go again."""
+        self.log.station_mac.drop()
 
 
 class Link:
-    """All that it knows of the air comes from the samples that a transport returns."""
+    """All that it knows of the air comes from the samples that a transport returns.
 
-    def __init__(self, settings: LinkSettings) -> None:
+    The pairs of a method and a precoder take frames in turn. Each has its own knowledge of the channel, adaptation,
+    HARQ, scheduler and sounding policy. They share only the terminals' synchronisation and the queues of packets.
+    """
+
+    def __init__(self, settings: LinkSettings, queues: Queues | None = None) -> None:
         self.settings = settings
-        self._payload = Payload(settings.payload.file, settings.seed)
-        self._codecs = {way: DataCodec(settings.layout, way, settings.data[way]) for way in DIRECTIONS}
-        self.frames_per_file = max(map(self._frames_per_file, self._codecs.values()))
-        """How many frames it takes at most to send `payload.file` once, in the slower direction; 0 for seeded bits."""
-        self.restart()
+        self.restart(queues)
 
-    @property
-    def calibration(self) -> SavedCalibration | None:
-        """That of the last frame, after the drift that it showed."""
-        return self._station.calibration
-
-    def restart(self) -> None:
-        """Begin again, with every user's stream at its first byte."""
-        self._streams = {way: new_stream_state(codec) for way, codec in self._codecs.items()}
+    def restart(self, queues: Queues | None = None) -> None:
+        """Begin again. With no `queues`, every user always has data."""
+        settings, queues = self.settings, queues or Queues(self.settings)
+        self._macs = [
+            (StationMac(settings, queues.station), UsersMac(settings, queues.users)) for _ in settings.processing.links
+        ]
         self._first = True
-        self._before: dict[int, tuple[dict[Direction, StreamState], bool]] = {}
-        """Those two as the latest frame found them, by its number."""
         self.forget()
 
-    def forget(self, dropped: int | None = None) -> None:
-        """Start both ends afresh. HARQ and link adaptation carry on, as if the `dropped` frame had never begun."""
-        if dropped in self._before:
-            self._streams, self._first = self._before.pop(dropped)
-        senders, receivers, self._granting = {}, {}, {}
-        for way, codec in self._codecs.items():
-            state = self._streams[way]
-            senders[way], receivers[way] = Sender(codec, self._payload), Receiver(codec, state.receivers)
-            self._granting[way] = Granting(codec, state.adaptation, state.schedulers)
-        self._station = BaseStation(self.settings, senders["downlink"], receivers["uplink"], self._granting)
-        self._users = Users(self.settings, senders["uplink"], receivers["downlink"])
-        self._fresh = True
+    def forget(self) -> None:
+        """Start both ends afresh. HARQ and link adaptation carry on."""
+        self._knowledge = [Knowledge(self.settings, *link) for link in self.settings.processing.links]
+        self._admission, self._terminals, self._fresh = Admission(self.settings), Terminals(self.settings), True
 
     def run_frame(
         self,
@@ -80,38 +85,31 @@ class Link:
         number: int,
         calibration: SavedCalibration | None,
         recorded: Decisions | None = None,
-    ) -> FrameLog:
-        """Run one frame, or replay one that was `recorded`."""
-        feedback = FeedbackChannel(self.settings, number)
-        air = AirInterface(self.settings.layout, transport, number, margins=recorded.margins if recorded else None)
-        station, users = self._station, self._users
-        self._before = {number: (deepcopy(self._streams), self._first)}
-        try:
-            station.begin_frame(number, calibration, recorded, air.stopwatch)
-            users.begin_frame(number)
-            run_frame(air, feedback, station, users)
-            station.end_frame()
-        except BaseException:
-            self.forget(number)
-            raise
-        fresh, first = self._fresh, self._first
-        self._fresh = self._first = False
-        return FrameLog(
-            number=number,
-            fresh=fresh,
-            first=first,
-            air=air,
-            feedback=feedback,
-            calibration=calibration,
-            station=station.log,
-            not_synchronised=users.not_synchronised,
-            sent={"uplink": users.sender.sent, "downlink": station.sender.sent},
-            received={"uplink": station.receiver.received, "downlink": users.receiver.received},
+        meanwhile: Work = lambda: None,
+    ) -> SentFrame:
+        """Send one frame, or replay one that was `recorded`. `meanwhile` is done while its downlink is on its way."""
+        turn, link = divmod(number, len(self._macs))
+        feedback, air = FeedbackChannel(self.settings, number), AirInterface(self.settings.layout, transport, number)
+        station_mac, users_mac = self._macs[link]
+        blocks = recorded.blocks if recorded else None
+        users = Users(self._terminals, users_mac.frame(turn, blocks))
+        station = Station(
+            self._knowledge[link], self._admission, station_mac.frame(turn, blocks), air, turn, calibration, recorded
         )
 
-    def _frames_per_file(self, codec: DataCodec) -> int:
-        if not codec.slots_per_frame:
-            return 0
-        size = codec.payload_bytes(schemes(codec)[0])
-        blocks = self._payload.stream_count(size) if codec.settings.ldpc else self._payload.count(size)
-        return -(-blocks // codec.slots_per_frame) * codec.settings.tries
+        def while_sending() -> None:
+            with air.stopwatch.paused():
+                meanwhile()
+            station.catch_up()
+
+        try:
+            decode = run_frame(air, feedback, station, users, while_sending)
+            station.catch_up()
+            station.count_rate()
+        except BaseException:
+            station.mac.drop()
+            self.forget()
+            raise
+        memory, self._fresh, self._first = (self._fresh, self._first), False, False
+        ends = station.log, users.not_synchronised, station.mac, users.mac
+        return SentFrame(FrameLog(number, *memory, air, feedback, calibration, *ends), station, decode)

@@ -1,33 +1,30 @@
 """The base station's end of the link."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
 from dsp.array.calibration import Calibration
-from dsp.csi import ChannelEstimate
+from dsp.csi import ChannelEstimate, CsiReport, Measurement, PilotEstimate
 from dsp.mimo.beam_sounding import sounding_beams
-from dsp.mimo.detection import detect
-from dsp.mimo.precoding import precode
 from testbed.calibration.saved import SavedCalibration
-from testbed.frame.slots import DIRECTIONS, Direction, Part
-from testbed.link.csi import CsiSource
-from testbed.link.estimation import UplinkEstimator
+from testbed.frame.slots import Direction, Part
+from testbed.link.admission import Admission
+from testbed.link.csi.methods import make_source
+from testbed.link.csi.sounding_policy import SoundingPolicy
+from testbed.link.downlink import Downlink
+from testbed.link.measuring import UplinkEstimator, reported
 from testbed.link.precoding import Precoder
-from testbed.link.prediction import predict_downlink_sinr, predict_uplink_sinr
-from testbed.link.reported_power import ReportedPower
-from testbed.link.transfer import DownlinkCsi
-from testbed.mac.granting import Granting
+from testbed.link.uplink import at_antennas, predict_uplink_sinr, read_uplink, requests_at_antennas
+from testbed.mac.ends import Recorded, StationFrame
+from testbed.mac.feedback import Status
 from testbed.mac.messages import Grant, UserReport
-from testbed.mac.scheduling import Scheduling
-from testbed.mac.streams import Receiver, Sender, in_slot
-from testbed.phy.air import ArrayGrid, Look
+from testbed.phy.air import AirInterface, ArrayBurst, ArrayGrid
 from testbed.phy.beam_sounding import beam_grid
-from testbed.phy.pilots import read_pilots, read_probe, uplink_noise
-from testbed.phy.sounding import CsiReport, sounding_grid
-from testbed.phy.stopwatch import Stopwatch
+from testbed.phy.pilots import read_probe
+from testbed.phy.sounding import sounding_grid
 from testbed.settings.link import LinkSettings
 
 
@@ -35,14 +32,28 @@ from testbed.settings.link import LinkSettings
 class Decisions:
     """What a recorded frame did, which its replay must do again whatever it would choose itself."""
 
-    served: Mapping[Direction, tuple[int, ...]]
-    grants: Mapping[Direction, Sequence[Grant]]
+    blocks: Recorded
+    called: Mapping[str, Sequence[int]]
+    """The terminals of each access, by the label of its beacon."""
     beams: np.ndarray | None
     """(users, F, M) of its R slot."""
     sounding: bool
     """Whether it sent its C slots."""
     margins: Mapping[str, int]
     """Samples ahead of each burst's first slot, by its label."""
+
+
+class Knowledge:
+    """What one method, with one precoder, has learnt from its own frames."""
+
+    def __init__(self, settings: LinkSettings, method: str, precoder: str) -> None:
+        self.settings, self.method = settings, method
+        self.estimator = UplinkEstimator(settings.processing.estimator, settings.layout.users)
+        self.smoother = UplinkEstimator("smoothed", settings.layout.users)
+        self.source, self.precoder = make_source(method, settings), Precoder(precoder, settings.power)
+        self.policy = SoundingPolicy(settings, method)
+        self.uplink: ChannelEstimate | None = None
+        """The latest. Uplink data shares a burst with its pilots, so it is scheduled from earlier ones."""
 
 
 @dataclass
@@ -53,217 +64,233 @@ class StationLog:
     noise_var: float | None = None
     uplink: ChannelEstimate | None = None
     """After calibration, with a row for every user."""
-    downlink: DownlinkCsi | None = None
-    downlink_time: float | None = None
-    weights: np.ndarray | None = None
-    """(users, F, M); zero for a user that was not served."""
+    piloted_at: float | None = None
+    """When the earliest of the latest pilots were sent."""
+    downlinks: list[Downlink] = field(default_factory=list)
     beams: np.ndarray | None = None
-    """The same, of the R slot."""
+    """(users, F, M) of the R slot; zero for a user that was not served."""
     soundings: dict[int, CsiReport] = field(default_factory=dict)
 
+    @property
+    def downlink(self) -> Downlink | None:
+        """The last."""
+        return self.downlinks[-1] if self.downlinks else None
 
-class BaseStation:
-    """The array's processing, and all that it has learnt from earlier frames."""
+
+class Station:
+    """The array's processing in one frame, which is a method's `turn`-th."""
 
     def __init__(
-        self, settings: LinkSettings, sender: Sender, receiver: Receiver, granting: Mapping[Direction, Granting]
+        self,
+        knowledge: Knowledge,
+        admission: Admission,
+        mac: StationFrame,
+        air: AirInterface,
+        turn: int,
+        calibration: SavedCalibration | None,
+        recorded: Decisions | None,
     ) -> None:
-        self._settings, self._layout = settings, settings.layout
-        self.sender, self.receiver, self._granting = sender, receiver, granting
-        self._scheduling = {direction: Scheduling(settings.users, direction) for direction in DIRECTIONS}
-        self._estimator = UplinkEstimator(settings.processing.estimator, settings.users.count)
-        self._csi = CsiSource(settings)
-        self._precoder = Precoder(settings.processing.precoder, settings.power)
-        self._power = ReportedPower({})
-        self._connected: frozenset[int] = frozenset()
-        self.beamed: list[int] = []
-        """The users that have a beam."""
-        self._last_uplink: ChannelEstimate | None = None
-        """Uplink data shares a burst with its pilots, so it is scheduled from an earlier frame's."""
-
-    def begin_frame(
-        self, number: int, calibration: SavedCalibration | None, recorded: Decisions | None, stopwatch: Stopwatch
-    ) -> None:
-        """Get ready for a frame."""
+        self._knowledge, self._admission, self.mac, self._air = knowledge, admission, mac, air
+        self._settings, self._layout = knowledge.settings, knowledge.settings.layout
+        self._turn, self._recorded = turn, recorded
         self.calibration = calibration
         """Kept up to date with the drift that the probe shows."""
-        self.log = StationLog(self._settings.processing.method(number))
-        self._recorded, self._stopwatch = recorded, stopwatch
+        self.log = StationLog(knowledge.method)
+        self.beamed: list[int] = []
+        """The users of the R slot."""
+        self._sounding: bool | None = None
+        self._planned: Downlink | None = None
+        """From all that has been measured so far."""
         self._deferred: list[Callable[[], None]] = []
-        self._csi.begin_frame(self.log.method, stopwatch, recorded.sounding if recorded else None)
-        self.sender.begin_frame(number)
-        self.receiver.begin_frame()
-        for direction, scheduling in self._scheduling.items():
-            scheduling.begin_frame(number, recorded.served[direction] if recorded else None)
-            self._granting[direction].begin_frame(recorded.grants[direction] if recorded else None)
+        self._acknowledged: set[int] = set()
+        self._learnt = False
 
-    def end_frame(self) -> None:
-        """Do the work that could wait until the downlink had gone, and keep what the next frames need."""
-        with self._stopwatch.stage("uplink"):
-            for work in self._deferred:
-                work()
-        if self.log.downlink_time is None and self.transfer_channel():  # A frame with no downlink is scored too.
-            self.log.downlink_time = self._csi.measured_at
-        self._csi.end_frame(self._chains, self._likely_users)
-        self._last_uplink = self.log.uplink or self._last_uplink
-        for direction, scheduling in self._scheduling.items():
-            scheduling.end_frame()
-            self._granting[direction].end_frame(scheduling.reports)
+    def call(self, part: Part) -> Sequence[int]:
+        """Who takes part in an access. One that no B slot asks for is only for those who seem to have lost touch."""
+        if self._recorded:
+            return self._recorded.called.get(f"{part.label} beacon", ())
+        return self._admission.call(everyone=bool(part.slots) and self._turn % self._layout.access_period == 0)
 
-    def admit(self, amplitudes: Mapping[int, float], requests: Mapping[int, Look]) -> None:
-        """Take note of all the synchronised terminals, of what each sends with, and of how their requests arrived."""
-        self._connected, self._power = frozenset(amplitudes), ReportedPower(amplitudes)
-        self._csi.take_requests(self._power.requests(requests))
+    def admit(self, called: Sequence[int], requests: Sequence[PilotEstimate], statuses: Mapping[int, Status]) -> None:
+        """Take the requests that were heard, which are also a first look at the channel, and the terminals' reports."""
+        self._admission.admit(called, requests, statuses)
+        if combs := requests_at_antennas(self._layout, requests, self._chains):
+            smoother, power = self._knowledge.smoother, self._admission.downlink_power
+            uplink = smoother.estimate(combs)
+            self._observe(smoother.measurement("requests", combs, uplink, power, self._air.frame, self._chains))
 
-    def schedule_uplink(self, part: Part) -> tuple[Grant, ...]:
-        """Who sends what in a part, at the rates that the latest pilots allow."""
-        served = self._scheduling["uplink"].served(self._connected, self._last_uplink)
-        users, granting = [user for user in served if user in self._connected], self._granting["uplink"]
-        latest = (self.log.uplink or self._last_uplink) if granting.adaptive and "U" in part.slots else None
-        return granting.grants(part, served, predict_uplink_sinr(latest, users, self._settings.processing.detector))
+    def schedule_uplink(self, part: Part) -> tuple[tuple[Grant, ...], list[int], int]:
+        """Who sends what in a part, at the rates that the latest pilots allow; who is expected; and the margin."""
+        connected, latest = self._admission.connected, self._knowledge.uplink
+        users = [user for user in self.mac.served("uplink", connected, latest) if user in connected]
+        adapting = "U" in part.slots and self._settings.data["uplink"].modulation == "adaptive"
+        sinr = predict_uplink_sinr(latest if adapting else None, users, self._settings.processing.detector)
+        expected = [each for each in self._listening if each != self._settings.probe or "L" in part.slots]
+        return self.mac.grants("uplink", part, sinr), expected, self._margin(part, "uplink", expected)
 
-    def calibrate(self, part: Part, received: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
-        """Each user's (N, symbols, F) grid as the receivers saw it -> as it was at the antennas."""
-        probe = self._settings.probe
-        users = {user: grid for user, grid in received.items() if user != probe}
-        if self.calibration is None:
-            return users
-        if probe is not None and probe in received:
-            observed = read_probe(self._layout, part.slots, received[probe])
-            self.calibration = self.calibration.followed("receive", observed)
-        distinct = {id(grid): grid for grid in users.values()}  # Users that send together share one grid.
-        at_antennas = {key: self.calibration.chains.to_air(grid.transpose(1, 2, 0)) for key, grid in distinct.items()}
-        return {user: at_antennas[id(grid)].transpose(2, 0, 1) for user, grid in users.items()}
-
-    def estimate_channel(self, part: Part, received: Mapping[int, np.ndarray], time: float) -> None:
-        """Measure the noise and, from a part with pilots, the uplink channel."""
+    def receive(
+        self, part: Part, received: dict[int, np.ndarray], times: Mapping[int, float], grants: tuple[Grant, ...]
+    ) -> None:
+        """Measure the noise and the channel in each terminal's (N, symbols, F) grid, and decode: now, or later."""
+        knowledge, log, probe = self._knowledge, self.log, self._settings.probe
+        if probe is not None and (of_probe := received.pop(probe, None)) is not None and self.calibration:
+            self.calibration = self.calibration.followed("receive", read_probe(self._layout, part.slots, of_probe))
         if not received:
             return
-        self.log.noise_var = noise_var = uplink_noise(self._layout, part.slots, next(iter(received.values())))
-        if "P" in part.slots:
-            pilots = read_pilots(self._layout, part.slots, received, noise_var, time)
-            self.log.uplink = self._estimator.estimate(pilots)
-            pilots = self._estimator.for_transfer(pilots, self.log.uplink)
-            self._csi.take_pilots(self._power.pilots(pilots), self._power.estimate(self.log.uplink))
+        received = at_antennas(received, self._chains)
+        log.noise_var, combs = read_uplink(self._layout, part.slots, received, times)
+        if combs:
+            knowledge.uplink = log.uplink = uplink = knowledge.estimator.estimate(combs)
+            power = self._admission.downlink_power
+            self._observe(
+                knowledge.estimator.measurement("pilots", combs, uplink, power, self._air.frame, self._chains)
+            )
+        if log.uplink is not None:
+            self._deferred.append(partial(self.mac.receive, part, grants, received, log.uplink.channel, log.noise_var))
+        if not self._settings.processing.defer:
+            self._decode()
 
-    def detect(self, part: Part, received: Mapping[int, np.ndarray], grants: tuple[Grant, ...]) -> None:
-        """Separate the users' data with the latest channel estimate, and decode it: now, or at the frame's end."""
-        if self.log.uplink is None:
-            return
-        work = partial(self._detect, part, received, grants, self.log.uplink.channel, self.log.noise_var or 0.0)
-        if self._settings.processing.defer:
-            self._deferred.append(work)
-        else:
-            work()
+    def sounds(self, part: Part) -> bool:
+        """Whether this frame sends its C slots. That may depend on what its next downlink would give without."""
+        if self._sounding is None:
+            policy, following = self._knowledge.policy, self._layout.next_downlink(part)
+            planned = self._plan(following) if policy.weighs and following else None
+            self._sounding = policy.sounds(planned and planned.rate, self._admission.connected)
+            self._sounding = self._recorded.sounding if self._recorded else self._sounding
+        return self._sounding
 
-    def _detect(
-        self,
-        part: Part,
-        received: Mapping[int, np.ndarray],
-        grants: tuple[Grant, ...],
-        channel: np.ndarray,
-        noise_var: float,
-    ) -> None:
-        for slot in self.receiver.codec.slots(part):
-            if slot_grants := in_slot(grants, slot.number, received):
-                users = [grant.user for grant in slot_grants]
-                grid = received[users[0]][:, slot.symbols]
-                detected = detect(grid, channel[users], noise_var, self._settings.processing.detector)
-                self._scheduling["uplink"].take_reports(self.receiver.decode(slot_grants, *detected))
-
-    def sounds(self) -> bool:
-        """Whether this frame sends its C slots."""
-        with self._stopwatch.stage("transfer"):
-            return self._csi.sounds(self._chains, self._likely_users)
-
-    def sound(self, part: Part) -> ArrayGrid:
+    def sound(self, part: Part) -> ArrayBurst:
         """Pilots from all M transmitters, for every terminal that is listening."""
-        listening = [terminal for terminal in self._settings.terminals if terminal in self._connected]
-        return sounding_grid(self._layout, part.slots, listening)
+        return self._burst(part, [sounding_grid(self._layout, part.slots)], self._listening)
 
-    def take_csi_reports(self, reports: Mapping[int, CsiReport], time: float) -> None:
+    def take_soundings(self, reports: Mapping[int, CsiReport], time: float) -> None:
         """The users' reports of a sounding are a measured truth, and the probe's shows the drift."""
         probe = self._settings.probe
         if probe is not None and probe in reports and self.calibration:
             self.calibration = self.calibration.followed("transmit", reports[probe].channel)
         self.log.soundings = {user: report for user, report in reports.items() if user != probe}
-        self._csi.take_soundings(self.log.soundings, time)
+        self._knowledge.policy.take_reports(reports.keys())
+        if self.log.soundings:
+            self._observe(reported(self.log.soundings, self._layout.users, time, self._air.frame))
 
-    def transfer_channel(self) -> ChannelEstimate | None:
-        """The downlink channel from all M antennas, with a row for every user; None if nothing is known."""
-        with self._stopwatch.stage("transfer"):
-            self.log.downlink = self._csi.downlink(self._chains)
-        return self.log.downlink.estimate if self.log.downlink else None
-
-    def sound_beams(self, part: Part, csi: ChannelEstimate | None) -> ArrayGrid | None:
+    def sound_beams(self, part: Part) -> ArrayBurst | None:
         """Pilots on beams that span the channels of the users who are about to be served."""
-        self._choose_beamed(csi)
-        beams = self._recorded.beams if self._recorded else None
-        if beams is not None:
-            self.beamed = np.flatnonzero(beams.any(axis=(1, 2))).tolist()
-        elif csi is not None and self.beamed:
-            beams = np.zeros_like(csi.channel)
-            beams[self.beamed] = sounding_beams(csi.channel[self.beamed], self._layout.subcarriers)
+        planned, beams = self._plan(part), self._recorded.beams if self._recorded else None
+        if beams is None and planned and (users := planned.users):
+            beams = np.zeros_like(planned.estimate.channel)
+            beams[users] = sounding_beams(planned.estimate.channel[users], self._layout.subcarriers)
         self.log.beams = beams
         if beams is None:
             return None
-        listening = [user for user in self.beamed if user in self._connected]
-        return beam_grid(self._layout, part.slots, beams[self.beamed], self._antennas, listening)
+        self.beamed = np.flatnonzero(beams.any(axis=(1, 2))).tolist()
+        return self._burst(part, [beam_grid(self._layout, part.slots, beams[self.beamed], self._antennas)], self.beamed)
 
     def take_beam_reports(self, reports: Mapping[int, CsiReport], time: float) -> None:
         """Correct the downlink channel by those that arrived. For any other user, the loop stays open."""
         if self.log.beams is not None:
-            with self._stopwatch.stage("fusion"):
-                self._csi.take_beam_reports(self.log.beams[self.beamed], reports, time)
+            silent = CsiReport(np.zeros((len(self._layout.subcarriers), len(self.beamed))), 0.0, 1.0)
+            reports = dict.fromkeys(self.beamed, silent) | dict(reports)
+            self._observe(reported(reports, self._layout.users, time, self._air.frame, self.log.beams[self.beamed]))
 
-    def schedule_downlink(self, part: Part, csi: ChannelEstimate | None) -> tuple[Grant, ...]:
-        """Who gets what in a part, and with which weights."""
-        served, granting = self._choose_beamed(csi), self._granting["downlink"]
-        users = self.beamed
-        sinr: dict[int, float | None] = dict.fromkeys(users)
-        if csi is not None and users:
-            with self._stopwatch.stage("precoding"):
-                self.log.weights = np.zeros_like(csi.channel)
-                self.log.weights[users] = weights = self._precoder.weights(csi.of(users))
-                if granting.adaptive:
-                    sinr = dict(zip(users, predict_downlink_sinr(csi.of(users), weights), strict=True))
-        return granting.grants(part, served, sinr)
+    def precode(self, part: Part) -> tuple[tuple[Grant, ...], str, ArrayBurst | None]:
+        """Who gets what in a part; the slots that are sent; and their burst, with each block on its user's beam."""
+        data, sounding = part.split_sounding()
+        planned, sounds = self._plan(part), sounding is not None and self.sounds(part)
+        self.mac.served("downlink", self._admission.connected, None)  # They are due their blocks, known or not.
+        users = planned.users if planned else []
+        with self._air.stopwatch.stage("precoding"):
+            adapting = planned and self._settings.data["downlink"].modulation == "adaptive"
+            sinr = planned.effective_sinr if planned and adapting else dict.fromkeys(users)
+            weights = (
+                planned.weights if planned else np.zeros((0, len(self._layout.subcarriers), self._layout.antennas))
+            )
+        grants = self.mac.grants("downlink", data, sinr)
+        if planned:
+            self._planned, planned.slots = None, tuple({grant.slot for grant in grants})
+            self.log.downlinks.append(planned)
+        sending = weights[..., self._antennas] if self.log.method == "none" else weights
+        grids = [ArrayGrid(self._antennas, self.mac.send(data, grants, users), sending)]
+        if sounding and sounds:
+            grids.append(sounding_grid(self._layout, sounding.slots))
+        burst = self._burst(part, grids, self._listening if sounds else users, planned and planned.estimate.time)
+        return grants, part.slots if sounds else data.slots, burst
 
-    def precode(self, part: Part, grants: tuple[Grant, ...]) -> ArrayGrid | None:
-        """The granted blocks, on their users' beams."""
-        users = self.beamed
-        symbols = self._layout.empty_grid(part.slots, len(users))
-        self.sender.fill(part, grants, dict(zip(users, symbols, strict=True)))
-        if self.log.weights is None or not users:
+    def note_downlink(self, time: float) -> None:
+        """When the burst that was precoded last really went out."""
+        if (downlink := self.log.downlink) and downlink.users and downlink.sent_at is None:
+            downlink.sent_at = time
+
+    def take_reports(self, reports: list[UserReport]) -> None:
+        """The users' reports of downlink blocks."""
+        self.mac.take_reports(reports)
+        self._acknowledged |= {report.user for report in reports if report.acknowledged}
+
+    def catch_up(self) -> None:
+        """Do the work that could wait until the downlink had gone."""
+        with self._air.stopwatch.stage("uplink"):
+            self._decode()
+        if not self.log.downlinks and (unsent := self._plan(None)):  # A frame with no downlink is scored too.
+            self.log.downlinks.append(replace(unsent, users=[]))
+        if not self._learnt:
+            with self._air.stopwatch.stage("learning"):
+                self._knowledge.source.learn()
+        self._learnt = True
+
+    def end(self) -> None:
+        """Close a frame whose reports have all come."""
+        intact = self._acknowledged | {block.grant.user for block in self.mac.received if block.intact}
+        down, up = ({block.grant.user for block in blocks} for blocks in (self.mac.sent, self.mac.received))
+        self._admission.note(down | up, self._acknowledged | (intact - down))
+
+    def count_rate(self) -> None:
+        """Tell the sounding policy what the frame's first downlink was expected to give."""
+        if self._knowledge.policy.weighs and self.log.downlinks:
+            self._knowledge.policy.count(self.log.downlinks[0].rate)
+
+    def _observe(self, measurement: Measurement) -> None:
+        self._planned, self._learnt = None, False
+        with self._air.stopwatch.stage("transfer"):
+            self._knowledge.source.observe(measurement)
+
+    def _plan(self, part: Part | None) -> Downlink | None:
+        """The downlink for the time of a part's burst, if that comes next; None if nothing is known."""
+        source, connected = self._knowledge.source, self._admission.connected
+        if self.log.uplink is None and self.log.method != "feedback":
             return None
-        with self._stopwatch.stage("precoding"):
-            weights = self.log.weights[users]
-            sending = weights[..., self._antennas] if self.log.method == "none" else weights
-            return ArrayGrid(self._antennas, precode(symbols, sending), users)
+        time = self._air.plan(part.label) if part else self._air.time
+        if self._planned is None or self._planned.estimate.time != time:
+            with self._air.stopwatch.stage("transfer"):
+                if (csi := source.estimate(time)) is None:
+                    return None
+            served = self.mac.served("downlink", connected, csi) if part else ()
+            users = [user for user in served if user in connected and csi.channel[user].any()]
+            self._planned = Downlink(csi, source.findings, users, self._knowledge.precoder)
+        return self._planned
 
-    def take_reports(self, reports: list[UserReport], time: float) -> None:
-        """The users' reports of the downlink that went out at `time`."""
-        self._scheduling["downlink"].take_reports(reports)
-        if self.log.weights is not None:
-            self.log.downlink_time = time
-            self._csi.note_downlink(time)
+    def _decode(self) -> None:
+        while self._deferred:
+            self._deferred.pop(0)()
+
+    def _burst(
+        self, part: Part, grids: Sequence[ArrayGrid], terminals: Sequence[int], start: float | None = None
+    ) -> ArrayBurst:
+        return ArrayBurst(grids, terminals, self._margin(part, "downlink", terminals), start)
+
+    def _margin(self, part: Part, direction: Direction, terminals: Sequence[int]) -> int:
+        needed = self._admission.margin(direction, terminals)
+        return (
+            self._recorded.margins.get(part.label, needed) if self._recorded and self._layout.tight_margins else needed
+        )
+
+    @property
+    def _listening(self) -> list[int]:
+        return [terminal for terminal in self._settings.terminals if terminal in self._admission.connected]
 
     @property
     def _chains(self) -> Calibration | None:
         return self.calibration.chains if self.calibration else None
 
     @property
-    def _likely_users(self) -> Sequence[int]:
-        """Those that the last downlink served, or else all."""
-        return self.beamed or self._settings.users.active
-
-    @property
     def _antennas(self) -> Sequence[int]:
         """Those that transmit."""
         return self._layout.receive if self.log.method == "none" else range(self._layout.antennas)
-
-    def _choose_beamed(self, csi: ChannelEstimate | None) -> tuple[int, ...]:
-        """Returns the served users. Those that are listening, and whose channel is known, get a beam."""
-        served = self._scheduling["downlink"].served(self._connected, csi)
-        self.beamed = [user for user in served if user in self._connected and csi and csi.channel[user].any()]
-        return served

@@ -10,12 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from dsp.compiled import on_compiling
-from dsp.delay import bulk_delay
-from dsp.fec.block_code import BlockCode
-from dsp.fec.ldpc import NrLdpc
+from dsp.delay import bulk_delay, strongest_tap
 from dsp.mimo.detection import detect
-from dsp.modem.qam import soft_demap
 from dsp.modem.sequences import known_symbols
+from dsp.modem.warm_up import warm_up_data
 from dsp.transfer.api import transfer_channel
 from dsp.transfer.auto import transfer_wideband
 
@@ -43,8 +41,9 @@ def _keep_freed_memory() -> None:
 
 
 def _warm_up_modem() -> None:
-    symbols, _ = detect(np.ones((len(_RECEIVE), 8, 8)), _CHANNEL, 0.1, "zf")
-    BlockCode(128, "1/2").decode(soft_demap(symbols.reshape(1, -1), 0.1, 2))
+    detect(np.ones((len(_RECEIVE), 8, 8)), _CHANNEL, 0.1, "zf")
+    warm_up_data(ldpc=False)
+    strongest_tap(_CHANNEL[..., 0], np.arange(8))
     bulk_delay(_CHANNEL.mT, np.arange(8))
 
 
@@ -62,5 +61,4 @@ def _compile_modem_beside(helpers: ExitStack) -> None:
 @cache
 def warm_up_ldpc() -> None:
     """Call the LDPC code's kernels, which a run with the convolutional code never needs."""
-    code = NrLdpc(40, 80, 2)
-    code.decode(code.encode(np.zeros(code.k)))
+    warm_up_data(ldpc=True)

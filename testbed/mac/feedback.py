@@ -5,19 +5,30 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from math import ceil
 from statistics import fmean
+from typing import NamedTuple
 
 import numpy as np
 
+from dsp.csi import CsiReport
 from dsp.metrics import decibels
 from dsp.mimo.quantisation import quantise
 from testbed.mac.messages import UserReport
-from testbed.phy.sounding import CsiReport
 from testbed.settings.link import LinkSettings
 
 _HEADER_BITS = 16
 """The report's own error and the user's noise, in dB, a byte each."""
 _SINR_BITS, _SINR_STEP_DB, _LEAST_SINR_DB = 8, 0.25, -16.0
 """An acknowledgement has a bit for each block, and one SINR for all of them."""
+_BACKLOG_BITS = 8
+
+
+class Status(NamedTuple):
+    """What a terminal reports once it is synchronised."""
+
+    amplitude: float  # by which it scales all that it sends
+    arrival: int  # how many samples late the downlink comes
+    round_trip: int  # how many samples late its request came
+    beacon_snr: float  # of one antenna; linear
 
 
 class FeedbackChannel:
@@ -43,7 +54,7 @@ class FeedbackChannel:
             sizes.append(rounded.bits + _HEADER_BITS)
             if not lost[terminal]:
                 error_var = report.error_var + rounded.error_var
-                arrived[terminal] = replace(report, channel=rounded.values, error_var=error_var)
+                arrived[terminal] = report._replace(channel=rounded.values, error_var=error_var)
         self._charge(sizes, len(reports) - len(arrived))
         return arrived
 
@@ -60,11 +71,29 @@ class FeedbackChannel:
         self._charge([len(message) + _SINR_BITS for message in messages.values()], int(lost[list(messages)].sum()))
         return arrived
 
+    def carry_statuses(self, statuses: Mapping[int, Status]) -> dict[int, Status]:
+        """The reports that end an access, as they arrive. Like its grants, they are not charged."""
+        lost = self._losses(b"statuses", 0)
+        return {terminal: each for terminal, each in statuses.items() if terminal >= len(lost) or not lost[terminal]}
+
+    def carry_backlog(self, backlog: Mapping[int, int]) -> dict[int, int]:
+        """The bytes that users say they have to send, as those reports arrive."""
+        if not backlog:
+            return {}
+        lost = self._losses(b"backlog", 0)
+        self._charge([_BACKLOG_BITS] * len(backlog), int(lost[list(backlog)].sum()))
+        return {user: waiting for user, waiting in backlog.items() if not lost[user]}
+
     def _draw_losses(self) -> np.ndarray:
         """(users,) whose next report is lost. A replay draws the same."""
         self._slots += 1
-        rng = np.random.default_rng([self._settings.seed, *b"reports", self._frame, self._slots])
-        return rng.random(self._settings.layout.users) < self._settings.feedback.loss_rate
+        return self._losses(b"reports", self._slots)
+
+    def _losses(self, kind: bytes, count: int) -> np.ndarray:
+        users, loss_rate = self._settings.layout.users, self._settings.feedback.loss_rate
+        if not loss_rate:
+            return np.zeros(users, bool)
+        return np.random.default_rng([self._settings.seed, *kind, self._frame, count]).random(users) < loss_rate
 
     def _charge(self, sizes: list[int], lost: int) -> None:
         self.lost += lost

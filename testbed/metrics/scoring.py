@@ -1,23 +1,27 @@
 """From both ends' records of a frame to its result."""
 
+import itertools
+
 import numpy as np
 
-from dsp.mimo.error import predicted_sinr
+from testbed.link.downlink import Downlink
 from testbed.link.link import FrameLog
-from testbed.link.station import StationLog
 from testbed.metrics.blocks import score_blocks
 from testbed.metrics.diagnosis import diagnose
-from testbed.metrics.latency import pilots_to_downlink
-from testbed.metrics.results import FrameMetrics, FrameResult
+from testbed.metrics.latency import pilots_to_downlink, went_late
+from testbed.metrics.results import Block, FrameMetrics, FrameResult
 from testbed.settings.link import LinkSettings
 
 
 def score_frame(settings: LinkSettings, log: FrameLog) -> FrameResult:
     """All that can be measured without a simulator."""
-    air, station = log.air, log.station
+    air, station, last = log.air, log.station, log.station.downlink
     metrics = FrameMetrics(
         frame=log.number,
         method=station.method,
+        precoder=settings.processing.link(log.number)[1] if len(settings.processing.precoders) > 1 else None,
+        leads=air.leads,
+        late=not log.fresh and went_late(air),
         fresh=log.fresh,
         first=log.first,
         missed=[terminal for terminal in log.not_synchronised if terminal != settings.probe],
@@ -33,19 +37,18 @@ def score_frame(settings: LinkSettings, log: FrameLog) -> FrameResult:
         calibration=log.calibration,
         uplink_channel=station.uplink.channel if station.uplink else None,
         noise_var=station.noise_var,
-        downlink_channel=station.downlink.estimate.channel if station.downlink else None,
-        downlink_time=station.downlink_time,
-        paths=station.downlink.paths if station.downlink else {},
-        weights=station.weights,
         beams=station.beams,
     )
+    if last:
+        result.downlink_channel, result.paths = last.estimate.channel, last.findings.paths
+        result.downlink_time = last.estimate.time if last.sent_at is None else last.sent_at
+    if last and last.users:
+        result.weights = np.zeros_like(last.estimate.channel)
+        result.weights[last.users] = last.weights
     with air.stopwatch.stage("scoring"):
-        result.uplink_blocks = score_blocks(
-            log.sent["uplink"], log.received["uplink"], settings.data["uplink"].tries, {}
-        )
-        result.downlink_blocks = score_blocks(
-            log.sent["downlink"], log.received["downlink"], settings.data["downlink"].tries, _predicted_sinr(station)
-        )
+        tries = settings.data["uplink"].tries
+        result.uplink_blocks = score_blocks(log.users_mac.sent, log.station_mac.received, tries, {})
+        result.downlink_blocks = _downlink_blocks(log, settings.data["downlink"].tries)
         metrics.uplink = [block.metrics for block in result.uplink_blocks]
         metrics.downlink = [block.metrics for block in result.downlink_blocks]
         diagnose(settings, log, result)
@@ -53,10 +56,15 @@ def score_frame(settings: LinkSettings, log: FrameLog) -> FrameResult:
     return result
 
 
-def _predicted_sinr(station: StationLog) -> dict[int, float]:
+def _downlink_blocks(log: FrameLog, tries: int) -> list[Block]:
+    """Each with the SINR that was predicted for its own burst."""
+    predicted = {
+        slot: sinr for each in log.station.downlinks for sinr in [_predicted_sinr(each)] for slot in each.slots
+    }
+    bursts = itertools.groupby(log.station_mac.sent, lambda block: predicted.get(block.grant.slot, {}))
+    return [block for sinr, sent in bursts for block in score_blocks(list(sent), log.users_mac.received, tries, sinr)]
+
+
+def _predicted_sinr(downlink: Downlink) -> dict[int, float]:
     """By user. A block's SINR comes from its mean error over the band, so the subcarriers' errors are averaged."""
-    if station.weights is None or station.downlink is None:
-        return {}
-    users = np.flatnonzero(station.weights.any(axis=(1, 2))).tolist()
-    sinr = predicted_sinr(station.downlink.estimate.of(users), station.weights[users]) if users else np.ones((0, 1))
-    return dict(zip(users, (1 / np.mean(1 / (sinr + 1e-30), axis=1)).tolist(), strict=True))
+    return dict(zip(downlink.users, (1 / np.mean(1 / (downlink.sinr + 1e-30), axis=1)).tolist(), strict=True))

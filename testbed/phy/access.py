@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from dsp.csi import PilotEstimate
 from testbed.frame.bursts import Span
-from testbed.phy.air import AirInterface, Look, SyncState
+from testbed.phy.air import AirInterface, SyncState
 
 _States = dict[int, SyncState]
 _Amplitude = Callable[[int, float], float]
@@ -29,7 +30,7 @@ def _beacon(air: AirInterface, label: str, terminals: Sequence[int], amplitude: 
     samples = np.zeros((len(beacon.samples), layout.burst_length(layout.margin + beacon.length)), np.complex64)
     samples[:, layout.margin : layout.margin + beacon.length] = beacon.samples * layout.level
     spans = (Span("B", layout.margin, beacon.length),)
-    received = air.fire(label, "downlink", layout.beacon_antennas, samples, terminals, spans)
+    received = air.fire(label, "downlink", layout.beacon_antennas, samples, terminals, spans)()
     window = received if layout.free_running else received[:, : 2 * layout.margin + beacon.length]
     found = {}
     arrivals = beacon.find_each(window[:, None], layout.max_frequency)
@@ -37,7 +38,7 @@ def _beacon(air: AirInterface, label: str, terminals: Sequence[int], amplitude: 
         if arrival:
             late = 0 if layout.free_running else arrival.start - layout.margin
             snr = beacon.snr(row, arrival.start)
-            found[terminal] = SyncState(arrival.frequency, late, amplitude=amplitude(terminal, snr))
+            found[terminal] = SyncState(arrival.frequency, late, amplitude=amplitude(terminal, snr), snr=snr)
     return found
 
 
@@ -65,8 +66,8 @@ def _requests_in_turn(air: AirInterface, label: str, terminals: Sequence[int], f
     turns = np.array([received[:, start - layout.margin :][:, : layout.request_turn] for start in starts])
     rows = {}
     for row, ((terminal, state), arrival) in enumerate(zip(found.items(), request.locate_each(turns), strict=True)):
-        if arrival is not None and abs(state.arrival - (round_trip := arrival - layout.margin)) <= layout.margin:
-            asked[terminal], rows[row] = replace(state, round_trip=round_trip), arrival
+        if arrival is not None:
+            asked[terminal], rows[row] = replace(state, round_trip=arrival - layout.margin), arrival
     if asked:
         _note_requests(air, list(asked), turns[list(rows)], list(rows.values()))
     return asked
@@ -77,9 +78,8 @@ def _note_requests(air: AirInterface, terminals: list[int], received: np.ndarray
     frequency, channels, error_var = air.layout.request.response(received, np.array(starts))
     index = frequency * air.layout.ofdm.fft_size
     shared = np.isin(index, air.layout.subcarriers)
-    subcarriers = index[shared].astype(int)
-    for terminal, channel, variance in zip(terminals, channels[:, shared], error_var.tolist(), strict=True):
-        air.requests[terminal] = Look(channel, variance, subcarriers, air.time)
+    band, noise_var = (index[shared].astype(int), air.layout.subcarriers), 2 * float(error_var.mean())
+    air.requests.append(PilotEstimate(np.array(terminals), channels[:, shared], error_var, *band, noise_var, air.time))
 
 
 def _acknowledge(air: AirInterface, label: str, terminals: Sequence[int], asked: _States) -> _States:
@@ -89,9 +89,11 @@ def _acknowledge(air: AirInterface, label: str, terminals: Sequence[int], asked:
     turns = [terminals.index(terminal) for terminal in asked]
     content[:, turns, layout.advance : turn - layout.advance] = signal.samples[:, None] * layout.level
     spans = (Span("B", layout.preamble_offset(layout.beacon), size),)
-    received = air.send_down(label, layout.beacon_antennas, content.reshape(-1, size), size, asked, spans)
+    rows = content.reshape(-1, size)
+    received = air.send_down(label, layout.beacon_antennas, lambda into, _: np.copyto(into, rows), size, asked, spans)()
     if not received:
         return {}
     own = np.array([samples.reshape(-1, 1, turn)[terminals.index(terminal)] for terminal, samples in received.items()])
     starts = zip(received, signal.locate_each(own), strict=True)
-    return {terminal: asked[terminal] for terminal, start in starts if start is not None}
+    answered = {terminal: asked[terminal] for terminal, start in starts if start is not None}
+    return {k: state for k, state in answered.items() if abs(state.arrival - state.round_trip) <= layout.margin}

@@ -2,20 +2,25 @@
 
 import itertools
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from drivers.radio import Capture
-from dsp.mimo.precoding import limit_peak
+from dsp.csi import PilotEstimate
+from dsp.mimo.precoding import limit_peak, precode
 from dsp.modem.resampling import resample
 from dsp.modem.sync import Preamble, shift_frequency
 from testbed.frame.bursts import BurstTransport, Span, Transmission
 from testbed.frame.layout import Layout
 from testbed.frame.slots import Direction
 from testbed.phy.stopwatch import Stopwatch
+
+_SYMBOLS_AT_ONCE = 128
+"""Precoded together: few enough to stay in the cache, and to add little to a long burst's memory."""
 
 
 @dataclass(frozen=True)
@@ -30,34 +35,29 @@ class SyncState:
     """How many samples late its request came, sent in step with the beacon."""
     amplitude: float = 1.0
     """By which it scales all that it sends."""
+    snr: float = 0.0
+    """At which it heard one antenna of the beacon; linear."""
 
 
 Synchronised = Mapping[int, SyncState]
 """By terminal."""
 
 
-@dataclass(frozen=True)
-class ArrayGrid:
-    """What the array sends in one burst."""
+class ArrayGrid(NamedTuple):
+    """Some of the slots that the array sends."""
 
     antennas: Sequence[int]
-    grid: np.ndarray
-    """(antennas, symbols, F)."""
-    terminals: Sequence[int]
-    """Whom it is for."""
+    grid: np.ndarray  # (antennas, symbols, F); or (streams, symbols, F), if there are weights
+    weights: np.ndarray | None = None  # (streams, F, antennas)
 
 
-@dataclass(frozen=True)
-class Look:
-    """One noisy view of a terminal's uplink channel."""
+class ArrayBurst(NamedTuple):
+    """What the array sends in one burst."""
 
-    channel: np.ndarray
-    """(S, N), at any scale."""
-    error_var: float
-    subcarriers: np.ndarray
-    """(S,) signed indices."""
-    time: float
-    """In seconds on the array's clock."""
+    grids: Sequence[ArrayGrid]  # one after another; the last has every antenna that any has
+    terminals: Sequence[int]  # whom it is for
+    margin: int
+    start: float | None = None  # the time for which it was made
 
 
 class WallTimes(NamedTuple):
@@ -70,25 +70,20 @@ class WallTimes(NamedTuple):
 class AirInterface:
     """The bursts of one frame."""
 
-    def __init__(
-        self,
-        layout: Layout,
-        transport: BurstTransport,
-        frame: int,
-        ahead: bool = False,
-        margins: Mapping[str, int] | None = None,
-    ) -> None:
-        """`ahead` marks the bursts of a calibration, which count down from -1. A replay gives `margins` by label."""
-        self._recorded_margins = margins or {}
-        self.layout = layout
+    def __init__(self, layout: Layout, transport: BurstTransport, frame: int, ahead: bool = False) -> None:
+        """`ahead` marks the bursts of a calibration, which count down from -1."""
+        self.layout, self.frame, self._transport = layout, frame, transport
         self.log: list[tuple[Transmission, Capture]] = []
         self.wall_times: list[WallTimes] = []
-        self.requests: dict[int, Look] = {}
-        """The channel of each terminal's access request, as the array heard it."""
+        self.leads: dict[str, float] = {}
+        """The frame's plan: seconds from the burst before, by a burst's number and label."""
+        self.heard_at: dict[int, float] = {}
+        """When each terminal's latest uplink was sent."""
+        self.requests: list[PilotEstimate] = []
+        """The access requests that the array has heard."""
         self.stopwatch = Stopwatch()
         self.power_scale = 1.0
         """The lowest factor by which any burst was scaled to keep the DACs from clipping."""
-        self._transport, self._frame = transport, frame
         self._indices = itertools.count(-1, -1) if ahead else itertools.count()
 
     @property
@@ -96,43 +91,66 @@ class AirInterface:
         """Of the latest burst, in seconds."""
         return self.log[-1][1].time if self.log else 0.0
 
-    def uplink(
-        self, label: str, slots: str, grids: Mapping[int, np.ndarray], sync: Synchronised
-    ) -> dict[int, np.ndarray]:
-        """Send each terminal's (symbols, F) grid. Returns the (N, symbols + quiet, F) grid in which each arrived.
+    def plan(self, label: str) -> float:
+        """When the next burst is to start if it has this label, in seconds."""
+        return self.time + self.leads.setdefault(f"{len(self.log)} {label}", self._transport.lead(label))
 
-        That is one grid for all, unless they run free: each then has a burst of its own, which may be missed.
+    def take_requests(self) -> list[PilotEstimate]:
+        """The access requests that the array has heard since the last call."""
+        requests, self.requests = self.requests, []
+        return requests
+
+    def uplink(
+        self,
+        label: str,
+        slots: str,
+        grids: Mapping[int, np.ndarray],
+        sync: Synchronised,
+        expected: Sequence[int] | None = None,
+        margin: int | None = None,
+    ) -> dict[int, np.ndarray]:
+        """Send each terminal's (symbols, F) grid. Returns the (N, symbols + quiet, F) grid of each that is expected.
+
+        That is one grid for all, whether they sent or not. Terminals that run free each have a burst of their own,
+        which may be missed.
         """
-        if not grids:
-            return {}
-        layout = self._fitted(label, [sync[terminal].arrival - sync[terminal].round_trip for terminal in grids])
+        layout = self.layout.with_margin(margin or self.layout.margin)
         offset, size = layout.preamble_offset(layout.request), layout.content_length(slots)
         received: dict[int, np.ndarray] = {}
-        for terminals in [[each] for each in grids] if layout.free_running else [list(grids)]:
-            content = layout.ofdm.modulate(np.stack([grids[terminal] for terminal in terminals])) * layout.amplitude
+        for terminals in [[each] for each in grids] if layout.free_running else [list(grids)] * bool(grids):
+            content = layout.ofdm.modulate(np.stack([grids[terminal] for terminal in terminals]))
+            content *= layout.amplitude
             name = f"{label} from {terminals[0]}" if layout.free_running else label
             senders = {terminal: sync[terminal] for terminal in terminals}
             starts, spans = [offset] * len(senders), layout.spans(slots, offset)
             samples = self.send_up(name, senders, content, starts, offset + size, spans, layout)
             start = _content_start(layout, samples, layout.request, 0)
             if start is not None:
-                grid = layout.ofdm.demodulate(samples[:, start : start + size], layout.advance)
-                received |= dict.fromkeys(terminals, grid)
+                heard = terminals if layout.free_running or expected is None else expected
+                received |= dict.fromkeys(
+                    heard, layout.ofdm.demodulate(samples[:, start : start + size], layout.advance)
+                )
+                self.heard_at |= dict.fromkeys(heard, self.time)
         return received
 
-    def downlink(self, label: str, slots: str, sent: ArrayGrid | None, sync: Synchronised) -> dict[int, np.ndarray]:
-        """Send from the array, if it has anything for anyone. Returns each terminal's (symbols + quiet, F) grid."""
-        if sent is None or not sent.terminals:
-            return {}
-        layout = self._fitted(label, [sync[terminal].arrival for terminal in sent.terminals])
-        content = layout.ofdm.modulate(sent.grid)
-        content *= layout.amplitude
-        listeners = {terminal: sync[terminal] for terminal in sent.terminals}
+    def downlink(
+        self, label: str, slots: str, burst: ArrayBurst | None, sync: Synchronised
+    ) -> Callable[[], dict[int, np.ndarray]]:
+        """Send from the array, if anyone listens. The result collects each terminal's (symbols + quiet, F) grid."""
+        listeners = {terminal: sync[terminal] for terminal in burst.terminals if terminal in sync} if burst else {}
+        if burst is None or not listeners:
+            return dict
+        layout = self.layout.with_margin(burst.margin)
         spans = layout.spans(slots, layout.preamble_offset(layout.beacon))
-        size = layout.content_length(slots)
-        received = self.send_down(label, sent.antennas, content, size, listeners, spans, layout)
-        grids = layout.ofdm.demodulate(np.array(list(received.values())), layout.advance) if received else ()
-        return dict(zip(received, grids, strict=True))
+        size, fill = layout.content_length(slots), partial(_modulate, layout, burst.grids)
+        pending = self.send_down(label, burst.grids[-1].antennas, fill, size, listeners, spans, layout, burst.start)
+
+        def collect() -> dict[int, np.ndarray]:
+            received = pending()
+            grids = layout.ofdm.demodulate(np.array(list(received.values())), layout.advance) if received else ()
+            return dict(zip(received, grids, strict=True))
+
+        return collect
 
     def send_up(
         self,
@@ -158,38 +176,33 @@ class AirInterface:
         if layout.clock_per_carrier:
             samples = resample(samples, 0, 1 / layout.clock_speed(frequency))
         samples = shift_frequency(samples, frequency)
-        return self.fire(label, "uplink", list(senders), samples, layout.receive, spans)
+        return self.fire(label, "uplink", list(senders), samples, layout.receive, spans)()
 
     def send_down(
         self,
         label: str,
         antennas: Sequence[int],
-        content: np.ndarray,
+        fill: Callable[[np.ndarray, np.ndarray], object],
         size: int,
         listeners: Synchronised,
         spans: tuple[Span, ...],
         layout: Layout | None = None,
-    ) -> dict[int, np.ndarray]:
-        """`size` samples from the start of the content, as each terminal has them after its corrections."""
+        start: float | None = None,
+    ) -> Callable[[], dict[int, np.ndarray]]:
+        """Send what `fill` writes into the (senders, size) content, given the senders.
+
+        The result collects that span of samples, as each terminal has it after its corrections.
+        """
         layout = layout or self.layout
         offset = layout.preamble_offset(layout.beacon)
         senders = np.union1d(antennas, layout.beacon_antennas) if layout.free_running else np.asarray(antennas)
         samples = np.zeros((len(senders), layout.burst_length(offset + size)), np.complex64)
-        samples[np.searchsorted(senders, antennas), offset : offset + content.shape[1]] = content
+        fill(samples[:, offset : offset + size], senders)
         if layout.free_running:
             rows = np.searchsorted(senders, layout.beacon_antennas)
             samples[rows, layout.margin : offset] = layout.beacon.samples * layout.level
-        received = self.fire(label, "downlink", senders.tolist(), samples, list(listeners), spans)
-        frequency = np.array([state.frequency for state in listeners.values()])
-        received = shift_frequency(received, -frequency)
-        if layout.clock_per_carrier:
-            received = resample(received, 0, layout.clock_speed(frequency))
-        aligned = {}
-        for (terminal, state), row in zip(listeners.items(), received, strict=True):
-            start = _content_start(layout, row[None], layout.beacon, state.arrival)
-            if start is not None:
-                aligned[terminal] = row[start : start + size]
-        return aligned
+        pending = self.fire(label, "downlink", senders.tolist(), samples, list(listeners), spans, start)
+        return lambda: _corrected(layout, pending(), listeners, size)
 
     def fire(
         self,
@@ -199,26 +212,52 @@ class AirInterface:
         samples: np.ndarray,
         listeners: Sequence[int],
         spans: tuple[Span, ...],
-    ) -> np.ndarray:
-        """One burst of (senders, length) samples. Returns (listeners, samples) without each receiver's DC."""
-        samples, scale = limit_peak(samples)
+        start: float | None = None,
+    ) -> Callable[[], np.ndarray]:
+        """Send (senders, length) samples. The result collects (listeners, samples), without each receiver's DC."""
+        samples, scale = limit_peak(samples, in_place=True)
         self.power_scale = min(self.power_scale, scale)
         repeat = self.layout.free_running
-        sent = Transmission(label, direction, tuple(senders), samples, tuple(listeners), spans, repeat)
+        sent = Transmission(label, direction, tuple(senders), samples, tuple(listeners), spans, repeat, start)
         armed = time.perf_counter()
         with self.stopwatch.stage("radios"):
-            capture = self._transport.send(self._frame, next(self._indices), sent)()
-        self.wall_times.append(WallTimes(armed, time.perf_counter()))
-        self.log.append((sent, capture))
-        return capture.samples - capture.samples.mean(axis=1, keepdims=True)
+            pending = self._transport.send(self.frame, next(self._indices), sent)
 
-    def _fitted(self, label: str, offsets: Sequence[int]) -> Layout:
-        """The layout of a burst whose terminals are off by so many samples. The prefix leaves room for late paths."""
-        layout = self.layout
-        if not layout.tight_margins:
-            return layout
-        needed = min(layout.margin, max(map(abs, offsets)) + layout.ofdm.cyclic_prefix)
-        return layout.with_margin(self._recorded_margins.get(label, needed))
+        def collect() -> np.ndarray:
+            with self.stopwatch.stage("radios"):
+                capture = pending()
+            self.wall_times.append(WallTimes(armed, time.perf_counter()))
+            self.log.append((sent, capture))
+            return capture.samples - capture.samples.mean(axis=1, keepdims=True)
+
+        return collect
+
+
+def _modulate(layout: Layout, grids: Sequence[ArrayGrid], content: np.ndarray, senders: np.ndarray) -> None:
+    """Write some grids, one after another, into (senders, samples)."""
+    at = 0
+    for antennas, grid, weights in grids:
+        rows = slice(None) if len(antennas) == len(senders) else np.searchsorted(senders, antennas)
+        weights = None if weights is None else weights * np.float32(layout.amplitude)
+        for first in range(0, grid.shape[1], _SYMBOLS_AT_ONCE):
+            symbols = grid[:, first : first + _SYMBOLS_AT_ONCE]
+            samples = layout.ofdm.modulate(symbols * layout.amplitude if weights is None else precode(symbols, weights))
+            content[rows, at : at + samples.shape[1]] = samples
+            at += samples.shape[1]
+
+
+def _corrected(layout: Layout, received: np.ndarray, listeners: Synchronised, size: int) -> dict[int, np.ndarray]:
+    """`size` samples of each terminal's row, from the start of the content, on the array's frequency and clock."""
+    frequency = np.array([state.frequency for state in listeners.values()])
+    received = shift_frequency(received, -frequency)
+    if layout.clock_per_carrier:
+        received = resample(received, 0, layout.clock_speed(frequency))
+    aligned = {}
+    for (terminal, state), row in zip(listeners.items(), received, strict=True):
+        start = _content_start(layout, row[None], layout.beacon, state.arrival)
+        if start is not None:
+            aligned[terminal] = row[start : start + size]
+    return aligned
 
 
 def _content_start(layout: Layout, received: np.ndarray, preamble: Preamble, late: int) -> int | None:

@@ -8,20 +8,18 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from dsp.csi import CsiReport
 from dsp.modem.sequences import known_symbols
 from testbed.frame.layout import QUIET_SYMBOLS, Layout
 from testbed.phy.air import ArrayGrid
-from testbed.phy.sounding import CsiReport
 
 
-def beam_grid(
-    layout: Layout, slots: str, beams: np.ndarray, antennas: Sequence[int], users: Sequence[int]
-) -> ArrayGrid:
+def beam_grid(layout: Layout, slots: str, beams: np.ndarray, antennas: Sequence[int]) -> ArrayGrid:
     """What the array sends from some antennas, to sound (S, F, M) beams."""
     symbols, pilots = _pattern(layout, len(beams))
     grid = layout.empty_grid(slots, len(antennas))
     grid[:, symbols, np.arange(symbols.shape[1])] = beams[..., antennas].transpose(2, 0, 1) * pilots
-    return ArrayGrid(antennas, grid, users)
+    return ArrayGrid(antennas, grid)
 
 
 def measure_beams(layout: Layout, count: int, received: Mapping[int, np.ndarray]) -> dict[int, CsiReport]:

@@ -4,16 +4,16 @@ The antennas take turns, so a terminal's phase wander would pass for their own. 
 steady tones throughout, against which it is taken out.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
 
 import numpy as np
 
+from dsp.csi import CsiReport
 from dsp.delay import smooth_band, smooth_by_profile
 from dsp.modem.equalisation import smooth_phase
 from dsp.modem.sequences import known_symbols
 from testbed.frame.layout import QUIET_SYMBOLS, Layout
-from testbed.phy.air import AirInterface, ArrayGrid, Synchronised
+from testbed.phy.air import AirInterface, ArrayBurst, ArrayGrid, Synchronised
 
 _FEWEST_FOR_A_PROFILE = 4
 """Antennas on one comb."""
@@ -21,31 +21,14 @@ _MOST_FOR_A_PROFILE = 256
 """Pilots on one comb; the cost grows as their cube."""
 
 
-@dataclass(frozen=True)
-class CsiReport:
-    """One terminal's report of a sounding."""
-
-    channel: np.ndarray
-    """(F, M) from the DACs; or (F, S), of the beams of an R slot."""
-    error_var: float
-    """Of one entry of that."""
-    noise_var: float
-    """Of the terminal's receiver, in the same units."""
-
-    @property
-    def nmse(self) -> float:
-        """The report's own error, linear."""
-        return self.error_var / (float(np.mean(np.abs(self.channel) ** 2)) + self.error_var + 1e-300)
-
-
-def sounding_grid(layout: Layout, slots: str, terminals: Sequence[int]) -> ArrayGrid:
+def sounding_grid(layout: Layout, slots: str) -> ArrayGrid:
     """What the array sends."""
     antennas, count = range(layout.antennas), layout.sounding.symbols
     grid = layout.empty_grid(slots, len(antennas))
     grid[:, :count] = layout.sounding.grid(antennas) * layout.sounding_boost
     holders = np.resize(layout.beacon_antennas, len(layout.tones))
     grid[holders, :count, layout.tones] = _steady_tones(layout).T * layout.sounding_boost
-    return ArrayGrid(antennas, grid, terminals)
+    return ArrayGrid(antennas, grid)
 
 
 def measure_sounding(layout: Layout, received: Mapping[int, np.ndarray]) -> dict[int, CsiReport]:
@@ -74,8 +57,8 @@ def measure_sounding(layout: Layout, received: Mapping[int, np.ndarray]) -> dict
 
 def sound(air: AirInterface, label: str, sync: Synchronised) -> dict[int, CsiReport]:
     """A sounding outside any frame, as a calibration or the doctor takes one."""
-    sent = sounding_grid(air.layout, "C", list(sync))
-    return measure_sounding(air.layout, air.downlink(label, "C", sent, sync))
+    sent = ArrayBurst([sounding_grid(air.layout, "C")], list(sync), air.layout.margin)
+    return measure_sounding(air.layout, air.downlink(label, "C", sent, sync)())
 
 
 def _on_every_subcarrier(

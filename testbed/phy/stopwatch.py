@@ -23,3 +23,10 @@ class Stopwatch:
             elapsed = time.perf_counter() - start
             self.seconds[name] += elapsed - self._inner
             self._inner = outer + elapsed
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Charge a block to no stage, as it is another frame's work."""
+        with self.stage(""):
+            yield
+        del self.seconds[""]

@@ -11,7 +11,6 @@ from testbed.config import Config, change_config
 from testbed.config.keys import all_keys
 from testbed.config.loading import Overrides, parse_overrides
 from testbed.errors import InputError
-from testbed.recording.layout import PAYLOAD
 from testbed.recording.reader import Recording
 from testbed.settings.lists import Indices
 
@@ -32,9 +31,8 @@ def replay_config(recording: Recording, overrides: Overrides) -> Config:
     if changes.keys() & _RECEIVERS:
         chosen = _chosen_receivers(recorded, *(changes.pop(key, None) for key in _RECEIVERS))
         changes |= {"array.selection": chosen, "array.receivers": len(chosen), "array.group": 1}
-    payload = recorded.payload.file and str(recording.folder / PAYLOAD)
-    # The recording says who was served, so its scheduler need not be at hand.
-    standalone: dict[str, Any] = {"processing.plugins": [], "payload.file": payload, "users.scheduler": "round-robin"}
+    # The recording says who was served with what, so neither its scheduler nor its file need be at hand.
+    standalone: dict[str, Any] = {"processing.plugins": [], "payload.file": None, "users.scheduler": "round-robin"}
     return change_config(recorded, standalone | changes)
 
 

@@ -18,9 +18,9 @@ from testbed.config.loading import Overrides
 from testbed.config.parts import check_parts
 from testbed.errors import FrameDropped, InputError
 from testbed.frame.bursts import Transmission
-from testbed.frame.slots import DIRECTIONS
 from testbed.link.link import Link
 from testbed.link.station import Decisions
+from testbed.metrics.blocks import recorded_blocks
 from testbed.metrics.results import BlockMetrics, FrameMetrics, FrameResult
 from testbed.metrics.scoring import score_frame
 from testbed.metrics.summary import Summary
@@ -30,7 +30,10 @@ from testbed.recording.reader import Recording
 
 _SAME_PRECODER = 1e-4
 """Relative distance: room for another machine's rounding, and 80 dB below the signal."""
-_AS_IT_HAPPENED = ("latency", "gap", "feedback_bits", "feedback_time")
+_AS_IT_HAPPENED = (
+    *("latency", "gap", "late", "wall_time", "after_pause"),
+    *("feedback_bits", "feedback_time", "lost_reports", "traffic"),
+)
 _SOUNDED_FRAMES_ONLY = " Only the frames with a sounding count, so the ageing of `fused` and `feedback` does not show."
 _NOTES = {
     "measured": "The downlink figures are measured: the precoder is the one that was sent.",
@@ -117,17 +120,12 @@ def _run_again(link: Link, config: Config, recorded: FrameResult, recorded_confi
         link.forget()
     if live.dropped is not None:
         return recorded
-    served = {each: tuple(dict.fromkeys(block.user for block in getattr(live, each))) for each in DIRECTIONS}
-    grants = {each: [block.grant for block in getattr(live, each) if block.grant] for each in DIRECTIONS}
+    called = {sent.label: list(sent.listeners) for sent, _ in recorded.bursts}
     margins = {sent.label: sent.slots[0].start for sent, _ in recorded.bursts if sent.slots}
+    decisions = Decisions(recorded_blocks(recorded, link.settings), called, recorded.beams, _sounded(recorded), margins)
     calibration = for_receivers(recorded.calibration, recorded_config, config)
     try:
-        log = link.run_frame(
-            _RecordedTransport(recorded),
-            live.frame,
-            calibration,
-            Decisions(served, grants, recorded.beams, _sounded(recorded), margins),
-        )
+        log = link.run_frame(_RecordedTransport(recorded), live.frame, calibration, decisions).finish()
     except FrameDropped as error:
         return FrameResult(FrameMetrics(frame=live.frame, method=live.method, dropped=str(error)))
     result = score_frame(link.settings, log)

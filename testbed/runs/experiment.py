@@ -1,6 +1,8 @@
 """A config on a fleet: calibration, then frames, each completed or dropped."""
 
 import time
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
 from threadpoolctl import ThreadpoolController
 
@@ -10,7 +12,7 @@ from testbed.config import Config
 from testbed.config.derived import calibration_plan, link_settings
 from testbed.config.parts import check_parts
 from testbed.errors import FrameDropped
-from testbed.link.link import Link
+from testbed.link.link import Link, SentFrame
 from testbed.link.warm_up import warm_up, warm_up_ldpc
 from testbed.metrics.results import FrameMetrics, FrameResult
 from testbed.metrics.scoring import score_frame
@@ -18,19 +20,27 @@ from testbed.metrics.truth import TruthScorer
 from testbed.radios.alignment import TimingLost, open_transport
 from testbed.radios.fleet import Fleet
 from testbed.radios.wiring import Wiring
+from testbed.traffic.carrying import Traffic, frames_per_file
 
 
 def build_link(config: Config) -> Link:
-    """A config's link, once its plugins are loaded and every part that it names is found."""
+    """A config's link, once its plugins are loaded and every part and file that it names is found."""
     check_parts(config)
-    return Link(link_settings(config))
+    link = Link(link_settings(config))
+    link.frames_per_file = frames_per_file(link.settings)  # type: ignore[attr-defined]
+    return link
 
 
 class Experiment:
     """Runs the frames of one config. Experiments on the same radios share a `calibrator`."""
 
-    def __init__(self, config: Config, fleet: Fleet, calibrator: Calibrator | None = None) -> None:
-        self.config, self.link = config, build_link(config)
+    def __init__(
+        self, config: Config, fleet: Fleet, calibrator: Calibrator | None = None, traffic: Traffic | None = None
+    ) -> None:
+        check_parts(config)
+        self.config, settings = config, link_settings(config)
+        self.traffic = traffic or Traffic(settings, config.traffic)
+        self.link = Link(settings, self.traffic.queues)
         self.calibrator = calibrator or Calibrator(calibration_plan(config))
         self._fleet, self._wiring, self._truth = fleet, Wiring(config), TruthScorer(config)
         self._transport = open_transport(config, fleet)
@@ -51,28 +61,63 @@ class Experiment:
 
     def run_frame(self, number: int) -> FrameResult:
         """Run and score one frame. If it is dropped, its metrics say why."""
-        began = time.time()
-        result = self._run_frame(number)
-        result.metrics.wall_time = began
-        return result
+        return self._send(number, lambda: None)[0]()
 
-    def _run_frame(self, number: int) -> FrameResult:
+    def run_frames(self, numbers: Iterable[int]) -> Iterator[FrameResult]:
+        """Each frame's result, in order.
+
+        With `processing.overlap`, a frame that had more to send is decoded while the next one's downlink is in the
+        radios, so its acknowledgements come a frame late.
+        """
+        waiting: list[Callable[[], FrameResult]] = []
+        finished: list[FrameResult] = []
+
+        def finish() -> None:
+            while waiting:
+                finished.append(waiting.pop()())
+
+        for number in numbers:
+            result, full = self._send(number, finish)
+            finish()
+            waiting.append(result)
+            if not (full and self.config.processing.overlap):
+                finish()
+            while finished:
+                yield finished.pop(0)
+        finish()
+        yield from finished
+
+    def _send(self, number: int, meanwhile: Callable[[], None]) -> tuple[Callable[[], FrameResult], bool]:
+        """Send a frame's bursts. Returns what finishes and scores it, and whether it had more to send."""
+        began = time.time()
+        self.traffic.admit()
         try:
             if missing := self.missing_radios():
                 raise FrameDropped(f"radio {', '.join(missing)} is down")
             self._notice_restart()
             calibration = self.calibrator.ready(self._transport, number)
             with self._threads.limit(limits=1):  # On matrices this small, more threads only spin.
-                result = score_frame(self.link.settings, self.link.run_frame(self._transport, number, calibration))
+                sent = self.link.run_frame(self._transport, number, calibration, meanwhile=meanwhile)
             if self.calibrator.is_due(self._transport):
+                sent.drop()
                 raise FrameDropped("a radio of the array restarted during the frame")
         except FrameDropped as error:
             if isinstance(error, CalibrationLost | TimingLost):
                 self.calibrator.invalidate()
-            return self.drop(number, str(error))
-        self.calibrator.current = self.link.calibration
-        self.calibrator.note_temperature(result.bursts[-1][1].temperature if result.bursts else None)
-        self._truth.score(result)
+            dropped = self.drop(number, str(error))
+            dropped.metrics.wall_time = began
+            return lambda: dropped, False
+        self.calibrator.current, bursts = sent.station.calibration, sent.log.air.log
+        self.calibrator.note_temperature(bursts[-1][1].temperature if bursts else None)
+        return partial(self._finish, sent, began), sent.station.mac.full
+
+    def _finish(self, sent: SentFrame, began: float) -> FrameResult:
+        with self._threads.limit(limits=1):
+            result = score_frame(self.link.settings, sent.finish())
+            with self._transport.clock.in_the_radios():  # A lab has no truth, so this is the simulator's time.
+                self._truth.score(result)
+        metrics = result.metrics
+        metrics.wall_time, metrics.traffic = began, self.traffic.deliver(metrics.air_time + metrics.feedback_time)
         return result
 
     def _notice_restart(self) -> None:
@@ -84,5 +129,5 @@ class Experiment:
 
     def drop(self, number: int, reason: str) -> FrameResult:
         """Give a frame up."""
-        self.link.forget(number)
+        self.link.forget()
         return FrameResult(FrameMetrics(frame=number, method=self.config.processing.method(number), dropped=reason))

@@ -3,8 +3,8 @@
 import numpy as np
 
 from dsp import ChannelEstimate, ChannelFusion
+from dsp.csi import CsiReport
 from dsp.metrics import aligned_nmse
-from dsp.mimo.beam_sounding import BeamGains
 from dsp.mimo.error import mean_error_var
 from tests.dsp.transfer.plain_numpy import complex_normal
 
@@ -67,7 +67,7 @@ class Scene:
 
     def sound_beams(self, beams, time, lost=()):
         found = self.measured(np.einsum("kfm,sfm->kfs", self.downlink, beams))
-        reports = {k: BeamGains(row, found.error_var[k, 0], 0.0) for k, row in enumerate(found.channel)}
+        reports = {k: CsiReport(row, found.error_var[k, 0], 0.0) for k, row in enumerate(found.channel)}
         self.fusion.take_beam_gains(beams, {k: each for k, each in reports.items() if k not in lost}, time)
 
     def errors(self, time):

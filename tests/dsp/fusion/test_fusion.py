@@ -6,12 +6,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dsp
-from dsp.fusion.state import ChannelState
+from dsp.fusion.refreshing import CHANGES, DIFFUSE_SHARES, Span, orthogonal_on, refresh
 from dsp.metrics import aligned_nmse
 from dsp.mimo.beam_sounding import sounding_beams
 from dsp.mimo.error import error_power
 from dsp.mimo.error_aware import error_aware_weights
-from dsp.mimo.selectivity import independent_subcarriers
+from dsp.motion.alignment import independent_subcarriers
 from tests.dsp.fusion.scene import BAND, Scene, decibels
 from tests.dsp.transfer.plain_numpy import complex_normal
 
@@ -25,18 +25,24 @@ def sounded(*args, **options):
     return scene
 
 
-@given(seeds, st.integers(0, 3))
-def test_an_update_is_the_textbook_kalman_step(seed, rank):
-    rng, seen = np.random.default_rng(seed), np.array([4, 1, 2])
-    prior = ChannelState(complex_normal(rng, 2, 6), rng.uniform(0.01, 1, 6), complex_normal(rng, 6, rank))
-    measurement = ChannelState.measured(complex_normal(rng, 2, 3), rng.uniform(0.01, 1, 3))
-    covariance = np.diag(prior.variance) + prior.factor @ prior.factor.conj().T
-    gain = covariance[:, seen] @ np.linalg.inv(covariance[np.ix_(seen, seen)] + np.diag(measurement.variance))
-    found = prior.observed(measurement, seen)
-    assert np.allclose(found.mean, prior.mean + (measurement.mean - prior.mean[:, seen]) @ gain.T)
-    assert np.allclose(
-        np.diag(found.variance) + found.factor @ found.factor.conj().T, covariance - gain @ covariance[seen]
+@given(seeds, st.integers(1, 4), st.integers(6, 10), st.integers(0, 4))
+def test_a_refresh_is_the_textbook_kalman_step(seed, rank, change, share):
+    rng, seen, noise = np.random.default_rng(seed), np.array([4, 1, 2]), 0.05
+    older, newer = complex_normal(rng, 1, 1, 6), complex_normal(rng, 1, 1, 3)
+    newer /= np.sqrt(np.mean(abs(newer) ** 2))
+    columns, prior = complex_normal(rng, 1, 6, rank), np.zeros((1, len(CHANGES), len(DIFFUSE_SHARES)))
+    prior[0, change, share] = 1
+    span, errors = Span(orthogonal_on(columns, seen), np.array([1.0])), np.full((1, 3), noise)
+    found = refresh(older, np.zeros(1), newer, errors, seen, span, prior * 1e300, np.array([1]))
+    moved, diffuse = CHANGES[change], DIFFUSE_SHARES[share]
+    innovation = moved * (diffuse * np.eye(6) + (1 - diffuse) * columns[0] @ columns[0].conj().T)
+    # The user's unknown gain makes the older channel one more direction of the covariance.
+    covariance = innovation + (1 - moved) * older[0].T @ older[0].conj() / np.mean(abs(older[..., seen]) ** 2)
+    gain, known_gain = (
+        c[:, seen] @ np.linalg.inv(c[seen][:, seen] + noise * np.eye(3)) for c in (covariance, innovation)
     )
+    assert np.allclose(found.channel[0, 0], gain @ newer[0, 0], atol=1e-5)
+    assert np.allclose(found.error_var[0], np.diag(innovation - known_gain @ innovation[seen]).real, atol=1e-6)
 
 
 @pytest.mark.parametrize("taps", [1, 4])

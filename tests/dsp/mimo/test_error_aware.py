@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 import dsp
 from dsp.csi import SoundedBeams
 from dsp.delay import smooth_by_profile
-from dsp.mimo.ageing import channel_change
 from dsp.mimo.beam_sounding import BeamGains, fuse_beam_gains, remaining_error_var, sounding_beams
 from dsp.mimo.error import predicted_sinr
 from dsp.mimo.error_aware import error_aware_weights, leakage_weights
@@ -144,18 +143,6 @@ def test_reports_restore_the_nulls_whatever_each_users_gain_phase_and_delay(clai
     assert (after[:3] > 10 * before[:3]).all()
     assert np.array_equal(fused.channel[3], estimate[3].astype(np.complex64))
     assert after[3] > before[3] / 2
-
-
-@pytest.mark.parametrize("share", [0, 0.003, 0.3])
-def test_a_change_is_measured_well_below_the_noise(share):
-    rng = np.random.default_rng(3)
-    taps = np.exp(-2j * np.pi * np.outer(BAND, [0.1, 0.13]))
-    later, other = (taps @ complex_normal(rng, 200, 2, 16) / 2**0.5 for _ in range(2))
-    earlier = 5j * ((1 - share) ** 0.5 * later + share**0.5 * other) * np.exp(0.7j * BAND)[:, None]
-    looks = [look + deviation * complex_normal(rng, *look.shape) for look, deviation in ((earlier, 0.5), (later, 0.1))]
-    change, deviation = channel_change(looks[0], np.full(200, 0.25), looks[1], np.full(200, 0.01), BAND)
-    assert change.mean() == pytest.approx(share, rel=0.15, abs=2e-4)
-    assert share or change.std() == pytest.approx(deviation.mean(), rel=0.3)
 
 
 @pytest.mark.parametrize("bits", [3, 8, 12])

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import testbed
 from sim_backend.radios import ARRAY, simulated_radios
 from testbed.config import load_config
-from testbed.link.sounding_period import SoundingValue, sounding_cost
+from testbed.link.csi.sounding_policy import SoundingValue, sounding_cost
 from testbed.radios.fleet import DirectFleet
 from testbed.radios.simulation import build_world
 from testbed.recording import replay
@@ -77,8 +77,8 @@ def test_the_expected_error_follows_users_who_move():
 @pytest.mark.parametrize("schedule", ["BGPNGD", "BGPNGCD", "BGPNGCRD"])
 def test_the_first_frame_already_foresees_when_its_downlink_goes_out(schedule):
     running, _ = started({"frame.schedule": schedule, "sim.burst_interval": 0.02})
-    log = running.link.run_frame(running._transport, 0, None).station
-    assert log.downlink.estimate.time == pytest.approx(log.downlink_time)
+    log = running.link.run_frame(running._transport, 0, None).log.station
+    assert log.downlink.estimate.time == pytest.approx(log.downlink.sent_at)
 
 
 @pytest.mark.parametrize("schedule", ["BGPNGD", "BGPNGCD"])

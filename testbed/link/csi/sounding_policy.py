@@ -1,14 +1,7 @@
 """In which frames the C slot is sent."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import replace
+from collections.abc import Collection
 
-import numpy as np
-
-from dsp.csi import ChannelEstimate
-from dsp.mimo.error import predicted_sinr
-from dsp.mimo.error_aware import error_aware_weights
-from testbed.frame.layout import Layout
 from testbed.frame.timeline import Timeline
 from testbed.mac.feedback import report_time
 from testbed.settings.link import LinkSettings
@@ -17,25 +10,38 @@ _UPKEEP = 0.05
 """The share of the air time that soundings get when nothing calls for one, since some changes show in no pilot."""
 _SHORTEST_UPKEEP = 10
 """Frames."""
-_SUBCARRIERS = 8
-"""On which a rate is predicted."""
 
 
-class SoundingPeriod:
-    """Counts from the start of the link, so the first frame has a sounding, and so has the one after a drop."""
+class SoundingPolicy:
+    """One method's. It counts that method's frames, so the first has a sounding, and so has the one after a drop."""
 
-    def __init__(self, settings: LinkSettings) -> None:
-        period, methods = settings.feedback.period, settings.processing.transfer
-        self.value = SoundingValue(sounding_cost(settings)) if period == "auto" and "fused" in methods else None
-        """What decides in each frame, if no count does."""
-        needed = "feedback" in methods or settings.probe is not None
-        self._period = int(needed and not self.value) if period == "auto" else period
-        self._frame = -1
+    def __init__(self, settings: LinkSettings, method: str) -> None:
+        period, self._users = settings.feedback.period, set(settings.users.active)
+        self.weighs = period == "auto" and method == "fused" and "C" in settings.layout.schedule
+        """Whether it decides by the rate, and not by a count."""
+        self._value = SoundingValue(sounding_cost(settings)) if self.weighs else None
+        self._period = int(method == "feedback" or settings.probe is not None) if period == "auto" else period
+        self._frames, self._reported = 0, set[int]()
+        self._latest_rate, self._sounded = 0.0, False
 
-    def next_frame(self) -> bool | None:
-        """Whether the frame that begins has a sounding; None if that depends on its pilots."""
-        self._frame += 1
-        return None if self.value else self._period > 0 and self._frame % self._period == 0
+    def sounds(self, rate: float | None, connected: Collection[int]) -> bool:
+        """Decide on a frame that would give some `rate` in bit/s/Hz with no sounding; None if it cannot tell yet."""
+        self._frames += 1
+        if self._value is None:
+            return self._period > 0 and (self._frames - 1) % self._period == 0
+        unsounded = self._users.intersection(connected) - self._reported
+        self._sounded = self._value.is_worth_it(self._latest_rate if rate is None else rate, unsounded)
+        return self._sounded
+
+    def take_reports(self, users: Collection[int]) -> None:
+        """Note whose reports of a sounding have arrived."""
+        self._reported.update(users)
+
+    def count(self, rate: float) -> None:
+        """Take the rate that the frame was expected to give, as it was sent."""
+        if self._value and self._sounded:
+            self._value.count(rate)
+        self._latest_rate, self._sounded = rate, False
 
 
 class SoundingValue:
@@ -68,28 +74,15 @@ class SoundingValue:
         self._total += rate
 
 
-def bursts_to_downlink(layout: Layout, sounding: bool) -> int:
-    """From the last pilots ahead of the first D slot to that slot, in a frame with or without its C slots."""
-    downlink = next((at for at, part in enumerate(layout.parts) if "D" in part.slots), 0)
-    between = layout.parts[downlink - layout.bursts_to_downlink : downlink]
-    return sum(sounding or part.kind != "sounding" for part in between)
-
-
 def sounding_cost(settings: LinkSettings) -> float:
     """The air time of a frame's C slots and their reports, over that of the rest of the frame."""
     layout, users = settings.layout, len(settings.users.active)
     timeline = Timeline(layout, users, settings.probe is not None)
-    samples = [burst.samples for burst in timeline.bursts if burst.slots[0][0] == "C"]
+    samples = [  # One that rides in the downlink's burst needs no margins of its own.
+        burst.samples if burst.slots[0][0] == "C" else dict(burst.slots)["C"]
+        for burst in timeline.bursts
+        if "C" in dict(burst.slots)
+    ]
     bits = 2 * settings.feedback.resolution * layout.antennas * len(layout.subcarriers)
     seconds = sum(samples) / layout.sample_rate
     return (seconds + len(samples) * report_time(settings, users, bits)) / (timeline.air_time - seconds)
-
-
-def predicted_rate(csi: ChannelEstimate, users: Sequence[int]) -> float:
-    """The sum spectral efficiency, in bit/s/Hz, that the error-aware precoder expects for some users."""
-    users = [user for user in users if csi.channel[user].any()]
-    if not users:
-        return 0.0
-    step = -(-csi.channel.shape[1] // _SUBCARRIERS)
-    csi = replace(csi, channel=csi.channel[:, ::step], sounded=None).of(users)
-    return float(np.log2(1 + predicted_sinr(csi, error_aware_weights(csi))).mean(axis=1).sum())

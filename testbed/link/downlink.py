@@ -1,0 +1,67 @@
+"""One downlink burst as the base station plans it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dsp.csi import ChannelEstimate
+from dsp.metrics import effective_sinr
+from dsp.mimo.beam_sounding import remaining_error_var
+from dsp.mimo.error import predicted_sinr
+from dsp.motion.alignment import mean_power
+from testbed.link.csi.source import Findings
+from testbed.link.precoding import Precoder
+
+
+@dataclass
+class Downlink:
+    """An estimate for one time, and what follows from it. Each of those is worked out when it is first needed."""
+
+    estimate: ChannelEstimate
+    """(users, F, M) from the DACs; zero for a user of whom nothing is known."""
+    findings: Findings
+    users: list[int]
+    """Who get a beam."""
+    precoder: Precoder
+    slots: tuple[int, ...] = ()
+    """The frame's D slots that it served."""
+    sent_at: float | None = None
+    """When it really went out, in seconds."""
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """(K, F, M) of `users`."""
+        return self.precoder.weights(self._served) if self.users else self._served.channel
+
+    @cached_property
+    def sinr(self) -> np.ndarray:
+        """(K, F) that `users` are expected to get; linear."""
+        return predicted_sinr(self._served, self.weights) if self.users else np.ones((0, 1))
+
+    @property
+    def effective_sinr(self) -> dict[int, float]:
+        """By user: the flat SINR that a good code across the band would see."""
+        return dict(zip(self.users, effective_sinr(self.sinr).tolist(), strict=True))
+
+    @property
+    def rate(self) -> float:
+        """The sum spectral efficiency that is expected, in bit/s/Hz."""
+        return float(np.log2(1 + self.sinr).mean(axis=1).sum())
+
+    @cached_property
+    def expected_nmse(self) -> dict[int, float]:
+        """By user; linear."""
+        if self.findings.expected_nmse is not None:
+            return self.findings.expected_nmse
+        power = mean_power(self.estimate.channel).tolist()
+        errors = {user: remaining_error_var(self.estimate, user) for user, own in enumerate(power) if own}
+        return {user: error_var / (error_var + power[user]) for user, error_var in errors.items()}
+
+    from_sounding = property(lambda self: self.findings.from_sounding)
+    transfer_nmse = property(lambda self: self.findings.transfer_nmse)
+    ageing = property(lambda self: self.findings.ageing)
+
+    @cached_property
+    def _served(self) -> ChannelEstimate:
+        return self.estimate.of(self.users)
