@@ -73,7 +73,7 @@ class Device:
                 raise RadioError(f"its {kind} source stays {held}, and cannot be made {source}")
         for way in _WAYS:
             for chain in range(self.chains):
-                self._set(way, "rate", chain, sample_rate, 1e-8 * sample_rate, "radio.sample_rate")
+                self._set(way, "rate", chain, sample_rate, 1e-6 * sample_rate, "radio.sample_rate")
 
     def tune(self, settings: DriverSettings, carrier: float) -> None:
         """Tune a board whose streamers are open, and raise its transmit gain last."""

@@ -18,6 +18,8 @@ _TIMEOUT, _OVERFLOW = 1, 8
 _RECEIVE_FAULTS: dict[int, Cause] = {_TIMEOUT: "silent", 2: "late", _OVERFLOW: "overflow"}
 _ACKNOWLEDGED = 1
 _SEND_FAULTS: dict[int, Cause] = {2: "underflow", 16: "underflow", 8: "late"}
+_WHOLE_BURSTS = b"underflow_policy=next_burst"
+"""By default the board would go on with the rest of a burst that began late, or ran dry."""
 _QUIET = 0.02
 """After so long with no packet and no message, a streamer holds nothing more."""
 _TIMESTAMP_SAMPLES = 8
@@ -82,8 +84,7 @@ class Transmitter:
 
     def __init__(self, device: Device, stack: ExitStack) -> None:
         self._chains = device.chains
-        # By default the board would go on with the rest of a late burst, at the wrong time.
-        self._streamer = _open(device, "tx", b"underflow_policy=next_burst", stack)
+        self._streamer = _open(device, "tx", _WHOLE_BURSTS, stack)
         self._message = stack.enter_context(Handle("async_metadata"))
         self._repeating: threading.Thread | None = None
         self._enough = threading.Event()

@@ -42,6 +42,9 @@ class EmulatedUsrp:
     """A board as UHD's host code and the FPGA make it behave. It is its own single chip."""
 
     chains = 2
+    clock: Timekeeper
+    captures: Captures | None
+    bursts: Bursts | None
 
     def __init__(
         self,
@@ -68,7 +71,7 @@ class EmulatedUsrp:
         """UHD claims the USB device, and sets everything to its default. A master clock of 0 is automatic."""
         if self.held:
             raise Refused("another program has claimed this board")
-        self.host.stall(self.host.now + self.rng.uniform(*_OPENING))
+        self.host.wait(self.host.now + self.rng.uniform(*_OPENING))
         self._reset(master_clock, buffers)
         self.held = True
 
@@ -178,8 +181,7 @@ class EmulatedUsrp:
         for chain in range(2):
             self.values |= {f"{way}/{chain}/{name}": each for way in ("rx", "tx") for name, each in defaults.items()}
             self.values |= {f"rx/{chain}/antenna": "RX2", f"tx/{chain}/antenna": "TX/RX"}
-        self.captures: Captures | None = None
-        self.bursts: Bursts | None = None
+        self.captures = self.bursts = None
         self._automatic, self._buffers = not master_clock, buffers
         self._lo_phases, self._own_pps = {"rx": 1 + 0j, "tx": 1 + 0j}, self.rng.random()
         self.clock = Timekeeper(self.host.now, 16e6, self.rng)

@@ -143,8 +143,9 @@ class Hub(Fleet):
         rounds: list[list[Step]] = [
             list(self._arming(bursts, tickets)),
             [Trigger(*ticket) for ticket in tickets.values()],
-            *([Collect(*tickets[name]) for name in names] for names in collection_order(bursts)),
         ]
+        for names in collection_order(bursts):
+            rounds.append([Collect(*tickets[name]) for name in names])
         if len({node.name for node in holders.values()}) == 1 and not hold:  # One node needs no barrier.
             rounds = [[step for steps in rounds for step in steps]]
         sent = {(name, ticket[-1]): bursts[name] for name, ticket in tickets.items()}

@@ -23,6 +23,8 @@ _CHECK_EVERY, _BEACON_EVERY, _OVERDUE = 1.0, 0.2, 2.0
 """Seconds. The clocks are compared, and a beacon is sent, as a frame begins; within one, only when overdue."""
 _AGREEMENT_SAMPLES = 2.5
 _TRIES = 4
+_SLOW_READING = 0.02
+"""Seconds. A host that stalls for longer would leave a user too much to search, so it reads the clocks again."""
 _QUEUED_SAMPLES, _QUEUED_BURSTS = 60_000, 16
 _Plan = Callable[[float], Sequence[Bursts]]
 """Makes bursts for a start on the array's clock."""
@@ -135,9 +137,12 @@ class TimedFleet(Firing):
         wired = [name for name in self.wired if name in tunings]
         latched = share_time(self._fleet, wired, _AGREEMENT_SAMPLES / self._rate)
         moved = [name for name in array if name in latched and self._tunings.get(name) == tunings[name]]
-        before = after = self._read_time(array[0])
+        after = self._read_time(array[0])
         if unwired := [name for name in self.unwired if name in tunings]:
-            readings, after = self._fleet.clocks(unwired), self._read_time(array[0])
+            for _ in range(_TRIES):
+                before, readings, after = after, self._fleet.clocks(unwired), self._read_time(array[0])
+                if after - before < _SLOW_READING:
+                    break
             for name in unwired:
                 self.beacons.bracket(name, tunings[name], before, readings[name].now, after)
         self._checked_at, self._followed_at, self._tunings = after, -math.inf, tunings
@@ -153,7 +158,7 @@ class TimedFleet(Firing):
         """One after another from a start, each radio's part on its own clock."""
 
         def place(start: float) -> list[Bursts]:
-            placed, holding = [], set[str]()
+            placed, holding = list[Bursts](), set[str]()
             for bursts in plan:
                 placed.append({name: self._own(name, each, start, name in holding) for name, each in bursts.items()})
                 holding.update(bursts)

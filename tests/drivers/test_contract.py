@@ -14,13 +14,16 @@ from testbed.nodes.process import node_names
 from testbed.radios.emulation import reachable
 from testbed.radios.fleet import DirectFleet
 from testbed.radios.opening import open_radios
+from testbed.radios.timed import TimedFleet
 from testbed.radios.transport import FleetTransport
 from testbed.radios.wiring import Wiring
+from tests import usrps
 from tests.boards import needs_libiio, small
 from tests.simulated import SMALL
 
 KINDS = [pytest.param(("paper", SMALL), id="simulated")]
 KINDS.append(pytest.param(("pluto-emulated", small()), id="emulated", marks=needs_libiio))
+KINDS.append(pytest.param(("usrp-emulated", usrps.small()), id="emulated usrp", marks=usrps.needs_uhd))
 KINDS += [pytest.param((path, ()), id="real") for path in filter(None, [os.environ.get("TESTBED_BOARDS")])]
 
 
@@ -37,10 +40,9 @@ def lab(request):
 
 def test_each_capture_holds_its_own_burst_and_no_other(lab):
     config, radios = lab
-    rig, signals = (
-        FleetTransport(Wiring(config), DirectFleet(radios)),
-        [Preamble(name, 1, 256, 16, 0.8) for name in "ab"],
-    )
+    fleet, signals = DirectFleet(radios), [Preamble(name, 1, 256, 16, 0.8) for name in "ab"]
+    timed = any(board.is_usrp for board in config.boards)
+    rig = FleetTransport(Wiring(config), TimedFleet(config, fleet) if timed else fleet)
     for index, signal in enumerate(signals * 2):
         samples = np.pad(0.17 * signal.samples, ((0, 0), (256, 496)))
         heard = rig.fire(0, index, Transmission("", "downlink", (0,), samples, (0,), (), config.free_running))
