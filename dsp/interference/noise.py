@@ -27,6 +27,8 @@ class NoiseProfile:
         self._mean, self._bursts = np.zeros(len(subcarriers)), 0
         self.shape: np.ndarray | None = None
         """(F,) each one's noise over that of the clean ones; None for as long as the noise is white."""
+        self.floor = 0.0
+        """The noise variance of a clean subcarrier, in the latest burst that it learnt from."""
         self._filters: dict[bytes, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
 
     def learn(self, quiet: np.ndarray) -> None:
@@ -44,6 +46,8 @@ class NoiseProfile:
         shape = self._mean * (chance[0] / looks / lower_quartile)
         noisy = shape > max(_LEAST_EXCESS, chance[1] / looks)
         self.shape = np.where(noisy, shape, 1).astype(np.float32) if noisy.any() else None
+        if self.shape is not None:
+            self.floor = float(power[~noisy].mean())
         asked, self._filters = self._filters, {}
         for positions in asked if self.shape is not None else ():
             self._filter(np.frombuffer(positions, int))

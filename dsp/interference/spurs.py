@@ -51,12 +51,12 @@ def cancel_spurs(samples: np.ndarray, frequencies: Sequence[float]) -> np.ndarra
     return rest
 
 
-def find_spurs(captures: Sequence[np.ndarray], likely: Sequence[float] = ()) -> list[Spur]:
+def find_spurs(captures: Sequence[np.ndarray], likely: Sequence[float] = (), leak_reach: float = 0.0) -> list[Spur]:
     """The steady tones that most of some (receivers, samples) captures hold.
 
     The `likely` frequencies are tried first, such as those of other radios' carriers. They may lie close
-    together. Any other tone must keep its amplitude from one end of a capture to the other, which a
-    narrow band of noise does not.
+    together, as may any within `leak_reach` of DC. Every other tone must keep its amplitude from one end of a
+    capture to the other, which a narrow band of noise does not.
 
     Source: the search follows Mamandipoor, Ramasamy and Madhow, "Newtonized Orthogonal Matching Pursuit", IEEE
     Trans. Signal Processing, 2016.
@@ -69,7 +69,7 @@ def find_spurs(captures: Sequence[np.ndarray], likely: Sequence[float] = ()) -> 
     for _ in range(_MOST_NEW):
         if (frequency := fit.strongest(refused)) is None:
             break
-        if fit.is_steady(frequency):
+        if abs(frequency) < leak_reach or fit.is_steady(frequency):
             fit.take([frequency])
         else:
             refused.append(frequency)

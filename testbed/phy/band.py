@@ -33,25 +33,24 @@ class Listener:
         self._layout = layout
         self.spurs: list[Spur] = []
         self.noise = NoiseProfile(layout.subcarriers, path_window(layout))
-        self.carriers: dict[int, float] = {}
-        """Where the other end's carriers are, by terminal, in cycles per sample."""
+        self._carriers: dict[int, float] = {}
         self._captures: deque[np.ndarray] = deque(maxlen=_CAPTURES)
         self.hit = False
         """Whether a burst of interference fell on the latest grid."""
         self._floors: deque[float] = deque(maxlen=_FLOORS)
         self._quiet: np.ndarray | None = None
         self._frames = self._heard_at = self._search_at = 0
-        self._new_carrier = False
+        self._new_carrier = True
 
-    def expect(self, terminal: int, frequency: float) -> None:
-        """Take note of a carrier, which may leak."""
-        self._new_carrier |= terminal not in self.carriers
-        self.carriers[terminal] = frequency
+    def expect(self, carriers: Mapping[int, float]) -> None:
+        """Take note of the other end's carriers, which may leak: in cycles per sample, by terminal."""
+        self._new_carrier |= not carriers.keys() <= self._carriers.keys()
+        self._carriers |= carriers
 
     def hear(self, samples: np.ndarray) -> list[float]:
         """Keep a (receivers, samples) capture. Returns the frequencies to cancel in it."""
         self._captures.append(samples[:: -(-len(samples) // _RECEIVERS)])
-        if self._new_carrier:  # Only after a first access, and worth the wait: a leak would spoil the first pilots.
+        if self._new_carrier and len(self._captures) > 1:  # Worth the wait: a leak would spoil the first pilots.
             self._search()
         return [spur.frequency for spur in self.spurs]
 
@@ -77,7 +76,8 @@ class Listener:
             self._search()
 
     def _search(self) -> None:
-        before, self.spurs = len(self.spurs), find_spurs(self._captures, list(self.carriers.values()))
+        before, likely = len(self.spurs), list(self._carriers.values())
+        self.spurs = find_spurs(self._captures, likely, self._layout.max_frequency)
         self._new_carrier = False
         self._search_at = self._frames + min(2 * self._frames, _SEARCH_PERIOD)  # The first have few captures.
         if len(self.spurs) > before:  # What it knew of the noise held those tones.
@@ -98,12 +98,6 @@ class Band:
             self.terminals[number] = Listener(self._layout)
         return self.terminals[number]
 
-    def take_offsets(self, offsets: Mapping[int, float]) -> None:
-        """How far above its own carrier each terminal hears the array's, as it reports on access."""
-        for number, offset in offsets.items():
-            self.terminal(number).expect(number, offset)
-            self.array.expect(number, -offset)
-
     def cleaned(self, direction: Direction, listeners: Sequence[int], samples: np.ndarray) -> np.ndarray:
         """A (listeners, samples) capture without each receiver's DC, and without the tones that it knows."""
         if direction == "uplink" and (frequencies := self.array.hear(samples)):
@@ -117,6 +111,10 @@ class Band:
     def undisturbed(self, grids: Mapping[int, np.ndarray]) -> dict[int, np.ndarray]:
         """Those of the terminals' latest grids that no burst hit. A sounding that was hit is not worth its report."""
         return {number: grid for number, grid in grids.items() if not self.terminal(number).hit}
+
+    def coloured(self) -> dict[int, NoiseProfile]:
+        """The noise of each terminal at which that is not white."""
+        return {number: each.noise for number, each in self.terminals.items() if each.noise.shape is not None}
 
     def learn(self) -> None:
         """The slow work, after a frame."""

@@ -8,6 +8,7 @@ from dsp.csi import PilotEstimate
 from dsp.delay import smooth_band
 from dsp.interference.noise import NoiseProfile, noise_floor, pilot_noise
 from dsp.modem.equalisation import equalise
+from dsp.streams.joint_receiver import equalise_jointly
 from testbed.frame.layout import QUIET_SYMBOLS, Layout
 from testbed.phy.band import path_window
 
@@ -51,21 +52,27 @@ def read_pilots(
 
 
 def equalise_streams(
-    layout: Layout, grids: np.ndarray, pilots: np.ndarray, quiet: np.ndarray, profiles: Sequence[NoiseProfile]
+    layout: Layout, grids: np.ndarray, pilots: np.ndarray, rank: int, noise: Sequence[NoiseProfile | None]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`equalise`, for users that know how their noise is spread, and heard (users, symbols, F) `quiet` after it."""
-    noisy = [(row, profile, profile.shape) for row, profile in enumerate(profiles) if profile.shape is not None]
-    positions, added = np.arange(grids.shape[-1]), {}
-    grids = grids.copy() if noisy else grids
-    for row, profile, shape in noisy:
-        gains, left = profile.mended(grids[row, : pilots.shape[1]] * pilots[row].conj(), positions)
-        grids[row, : pilots.shape[1]] = gains * pilots[row]
-        floor, power = noise_floor(quiet[row], profile), np.mean(np.abs(gains) ** 2, axis=0)
-        # Noise that is left in a pilot would pass for gain.
-        added[row] = floor * (shape - 1) / np.maximum(power - floor * left, 0.1 * power + 1e-30)
+    """Equalise (users, [antennas,] 2 + symbols, F) from the (users, 2, F) pilots that it starts with.
+
+    A user whose noise is not white mends those first, in place. Returns (users, [rank,] symbols, F) symbols, and their
+    (users, [rank,] F) error variance.
+    """
+    positions, count, coloured = np.arange(grids.shape[-1]), pilots.shape[1], []
+    for row, profile in enumerate(noise):
+        if profile and profile.shape is not None:
+            gains, left = profile.mended(grids[row, ..., :count, :] * pilots[row].conj(), positions)
+            grids[row, ..., :count, :] = gains * pilots[row]
+            coloured.append((row, profile.shape, profile.floor, np.mean(np.abs(gains) ** 2, axis=-2), left))
+    if grids.ndim > 3:
+        symbols, error_var = equalise_jointly(grids, pilots, layout.subcarriers, rank)
+        for row, shape, *_ in coloured:
+            error_var[row] *= shape
+        return symbols, error_var
     symbols, error_var = equalise(grids, pilots, layout.subcarriers)
-    for row, excess in added.items():
-        error_var[row] += excess
+    for row, shape, floor, power, left in coloured:  # The noise that is left in a pilot would pass for gain.
+        error_var[row] += floor * (shape - 1) / np.maximum(power - floor * left, 0.1 * power + 1e-30)
     return symbols, error_var
 
 
