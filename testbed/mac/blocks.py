@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from dsp.modem.qam import map_bits
 from testbed.frame.slots import Part
 from testbed.mac.harq import Tries, combine
 from testbed.mac.messages import Grant, UserReport, Verdict
@@ -86,7 +87,7 @@ class Sender:
 
     def send(self, part: Part, grants: Sequence[Grant], ranks: Mapping[int, int]) -> np.ndarray:
         """The (streams, symbols, F) grids of a part, for some users with so many streams each."""
-        codec, slots = self._codec, self._codec.slots_in(part)
+        codec, slots = self._codec, self._codec.slots(part)
         grids = codec.layout.empty_grid(part.slots, sum(ranks.values()))
         own = {
             user: grids[end - ranks[user] : end] for user, end in zip(ranks, accumulate(ranks.values()), strict=True)
@@ -95,7 +96,7 @@ class Sender:
         for (mcs, version), batch in alike(grants, lambda at: (grants[at].mcs, grants[at].redundancy_version)).items():
             payloads = np.array([contents[at].payload for at in batch])
             coded = codec.encode([grants[at].user for at in batch], mcs, payloads, version)
-            for at, bits, symbols in zip(batch, coded, codec.map(mcs, coded), strict=True):
+            for at, bits, symbols in zip(batch, coded, map_bits(coded, mcs.bits_per_symbol), strict=True):
                 sent[at] = SentBlock(grant := grants[at], contents[at], bits, symbols)
                 if grant.user in own:
                     codec.place(own[grant.user], slots[grant.slot], grant.user, symbols)
@@ -137,7 +138,7 @@ class Receiver:
         for (mcs, versions), batch in alike(grants, lambda at: (grants[at].mcs, tries[at].versions)).items():
             if versions:
                 users, llrs = [grants[at].user for at in batch], [tries[at].llrs for at in batch]
-                payloads.update(zip(batch, codec.decode_each(users, mcs, llrs, versions), strict=True))
+                payloads.update(zip(batch, codec.decode(users, mcs, llrs, versions), strict=True))
         blocks = [
             ReceivedBlock(grant, soft[at], payload, tries[at] if payload is None else Tries(grant, (), ()))
             for at, grant in enumerate(grants)

@@ -11,6 +11,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 import numpy as np
 
 from dsp.csi import ChannelEstimate
+from dsp.mimo.detection import detect
 from testbed.frame.slots import DIRECTIONS, Direction, Part
 from testbed.mac.blocks import Receiver, RecordedBlocks, Sender
 from testbed.mac.grants import FrameGrants, Granting
@@ -128,10 +129,10 @@ class StationFrame(_Frame):
         """Separate and decode the uplink, from each user's (N, symbols, F) grid and the (users, F, N) channel."""
         if not (heard := _heard(grants, grids)):
             return
-        slots, method, detected = self._codec.slots_in(part), self._settings.processing.detector, []
+        slots, method, detected = self._codec.slots(part), self._settings.processing.detector, []
         for number, together in itertools.groupby(heard, lambda grant: grant.slot):
             users = [grant.user for grant in together]
-            detected.append(self._codec.detect(grids[users[0]], slots[number], channel[users], noise_var, method))
+            detected.append(detect(grids[users[0]][:, slots[number].symbols], channel[users], noise_var, method))
         self._grants["uplink"].reports += self._receiver.decode(
             heard, *map(np.concatenate, zip(*detected, strict=True))
         )
@@ -172,7 +173,7 @@ class UsersFrame(_Frame):
 
     def receive(self, part: Part, grants: Sequence[Grant], grids: Mapping[int, np.ndarray]) -> list[UserReport]:
         """Each user equalises its ([antennas,] symbols, F) grid from its precoded pilots, decodes it, and reports."""
-        heard, slots, reports = _heard(grants, grids), self._codec.slots_in(part), []
+        heard, slots, reports = _heard(grants, grids), self._codec.slots(part), []
         for rank in sorted({grant.mcs.rank for grant in heard}):
             batch = [grant for grant in heard if grant.mcs.rank == rank]
             blocks = [(grant.user, slots[grant.slot]) for grant in batch]

@@ -71,7 +71,7 @@ class FrameGrants:
 
     def grants(self, part: Part, reachable: Mapping[int, float | None], ranks: Mapping[int, int]) -> tuple[Grant, ...]:
         """For the slots of a part. The served users that can be reached come with any predicted SINR."""
-        slots = self._codec.slots_in(part)
+        slots = self._codec.slots(part)
         if self._recorded is not None:
             return tuple(grant for grant in self._recorded if grant.slot in slots)
         if not slots:

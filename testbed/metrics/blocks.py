@@ -2,11 +2,9 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from dsp.metrics import measured_sinr
 from dsp.modem.qam import compare_block
 from testbed.frame.slots import DIRECTIONS, Direction
 from testbed.mac.blocks import Contents, ReceivedBlock, RecordedBlocks, SentBlock
@@ -21,8 +19,7 @@ def score_blocks(
 ) -> list[Block]:
     """A frame's blocks in one direction, slot by slot, each with its user's `predicted` SINR if there is one."""
     by_grant = {block.grant: block for block in received}
-    score = _score if sent and isinstance(sent[0], SentBlock) else _score_stream
-    return [score(block, by_grant.get(block.grant), max_tries, predicted.get(block.grant.user)) for block in sent]
+    return [_score(block, by_grant.get(block.grant), max_tries, predicted.get(block.grant.user)) for block in sent]
 
 
 def _score(sent: SentBlock, received: ReceivedBlock | None, max_tries: int, predicted: float | None) -> Block:
@@ -64,24 +61,3 @@ def recorded_blocks(result: FrameResult, settings: LinkSettings) -> dict[Directi
             blocks[grant] = Contents(block.sent, padding, held)
         recorded[way] = blocks
     return recorded
-
-
-def _score_stream(sent: Any, received: Any, max_tries: int, predicted: float | None) -> Block:
-    from testbed.mac.harq_streams import Reception
-
-    symbols = received.soft.symbols if received else np.zeros_like(sent.symbols)
-    bits = received.soft.llr < 0 if received else 0
-    reception = received.reception if received else Reception(intact=False)
-    metrics = BlockMetrics(
-        user=sent.grant.user,
-        bits=len(sent.bits),
-        bit_errors=int(np.count_nonzero(bits != sent.bits)),
-        delivered_bits=8 * reception.new_bytes,
-        error_power=float(np.mean(np.abs(symbols - sent.symbols) ** 2)),
-        sinr=float(measured_sinr(symbols, sent.symbols)),
-        grant=sent.grant,
-        duplicate=reception.intact and not reception.new_bytes,
-        will_repeat=not reception.intact and sent.grant.attempt < max_tries,
-        predicted_sinr=predicted,
-    )
-    return Block(metrics, sent.payload, reception.payload, symbols, reception.in_order)

@@ -20,8 +20,7 @@ class _Flows:
     def add(self, flow: FlowMetrics) -> None:
         self.counts.update({name: getattr(flow, name) for name in _COUNTS} | flow.lost)
         for delay, packets in flow.delays_ms:
-            for _ in range(packets):
-                self.delays.add(delay / 1e3)
+            self.delays.add(delay / 1e3, packets)
 
     def metrics(self, seconds: float) -> dict[str, Any]:
         shares = {"median": 0.5, "p99": 0.99, "max": 1.0}

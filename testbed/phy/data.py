@@ -10,9 +10,8 @@ import numpy as np
 from dsp.fec.block_code import BlockCode
 from dsp.fec.transport import TransportCode, decode_tries
 from dsp.metrics import effective_sinr
-from dsp.mimo.detection import detect
 from dsp.modem.equalisation import equalise, track_phase
-from dsp.modem.qam import BITS_PER_SYMBOL, map_bits, soft_demap
+from dsp.modem.qam import BITS_PER_SYMBOL, soft_demap
 from dsp.modem.sequences import known_symbols
 from dsp.modem.tones import extract_data, fit_tones, insert_data
 from dsp.streams.joint_receiver import COVERS, equalise_jointly
@@ -57,10 +56,8 @@ def fixed_scheme(settings: DataSettings) -> Mcs:
 
 @dataclass(frozen=True)
 class DataSlot:
-    """Which data slot of a frame is meant, and where it is."""
+    """Where a data slot is."""
 
-    number: int
-    """Among those of its direction, from 0."""
     symbols: slice
     """Its data, within its burst."""
     pilots: slice
@@ -92,21 +89,17 @@ class DataCodec:
         if self.fixed_mcs:
             self._code(self.fixed_mcs)
 
-    def slots_in(self, part: Part) -> dict[int, DataSlot]:
-        """This direction's data slots in a part of a frame, by number."""
+    def slots(self, part: Part) -> dict[int, DataSlot]:
+        """This direction's data slots in a part of a frame, by their number among the frame's."""
         if part not in self._slots:
-            self._slots[part] = {slot.number: slot for slot in self.slots(part)}
+            slots, pilots = {}, slice(0, 0)
+            first = self.layout.schedule[: part.position].count(self._letter)
+            for number, span in enumerate(self.layout.where(part.slots, self._letter), first):
+                start = span.stop - self.layout.data_symbols
+                pilots = slice(span.start, start) if span.start < start else pilots
+                slots[number] = DataSlot(slice(start, span.stop), pilots)
+            self._slots[part] = slots
         return self._slots[part]
-
-    def slots(self, part: Part) -> list[DataSlot]:
-        """This direction's data slots in a part of a frame."""
-        slots, pilots = [], slice(0, 0)
-        first = self.layout.schedule[: part.position].count(self._letter)
-        for number, span in enumerate(self.layout.where(part.slots, self._letter), first):
-            start = span.stop - self.layout.data_symbols
-            pilots = slice(span.start, start) if span.start < start else pilots
-            slots.append(DataSlot(number, slice(start, span.stop), pilots))
-        return slots
 
     def fits(self, mcs: Mcs) -> bool:
         """Whether a slot has room for a byte in a scheme."""
@@ -119,27 +112,10 @@ class DataCodec:
         """Of one block."""
         return self._code(mcs).payload_bytes
 
-    def pilots(self, users: Sequence[int]) -> np.ndarray:
-        """(users, 2, F) that their downlinks begin with."""
-        return np.array([self._reference(user)[:DOWNLINK_PILOTS] for user in users])
-
-    def encode(self, users: int | Sequence[int], mcs: Mcs, payload: np.ndarray, version: int) -> np.ndarray:
-        """([users,] bytes) uint8 -> ([users,] coded bits) in a redundancy version."""
+    def encode(self, users: Sequence[int], mcs: Mcs, payload: np.ndarray, version: int) -> np.ndarray:
+        """(blocks, bytes) uint8 -> (blocks, coded bits) in a redundancy version."""
         code = self._code(mcs)
         return code.encode(payload, users) if isinstance(code, BlockCode) else code.encode(payload, users, version)
-
-    def modulate(self, users: Sequence[int], mcs: Mcs, bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(users, coded bits) -> (users, data symbols), and (users, symbols, F) grids of those and tracking tones."""
-        symbols, grids = (
-            map_bits(bits, mcs.bits_per_symbol),
-            np.array([self._reference(user)[DOWNLINK_PILOTS:] for user in users]),
-        )
-        grids[..., self.layout.data] = symbols.reshape(*grids.shape[:2], -1)
-        return symbols, grids
-
-    def map(self, mcs: Mcs, bits: np.ndarray) -> np.ndarray:
-        """(blocks, coded bits) -> (blocks, data symbols)."""
-        return map_bits(bits, mcs.bits_per_symbol)
 
     def place(self, grids: np.ndarray, slot: DataSlot, user: int, symbols: np.ndarray) -> None:
         """Deal a block's symbols out in turn to its user's (rank, symbols, F) grids, with the tones and any pilots."""
@@ -148,12 +124,6 @@ class DataCodec:
             insert_data(own, self.layout.data, known[DOWNLINK_PILOTS:], grid[slot.symbols])
             if self.direction == "downlink":
                 grid[slot.pilots] = known[:DOWNLINK_PILOTS]
-
-    def detect(
-        self, grid: np.ndarray, slot: DataSlot, channel: np.ndarray, noise_var: float, method: str
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """An uplink's (N, symbols, F) grid -> a slot's (users, symbols, F) symbols and (users, F) error variance."""
-        return detect(grid[:, slot.symbols], channel, noise_var, method)
 
     def equalise(
         self, grids: Mapping[int, np.ndarray], blocks: Sequence[tuple[int, DataSlot]], rank: int
@@ -170,8 +140,8 @@ class DataCodec:
         error_var = np.empty((len(blocks), rank, len(subcarriers)))
         for slots in {len(rows) for rows in sharing.values()}:
             batch = {key: rows for key, rows in sharing.items() if len(rows) == slots}
-            rows, pilots = np.array(list(batch.values())), self.pilots([user for user, _ in batch])
-            length = DOWNLINK_PILOTS + slots * count
+            rows, length = np.array(list(batch.values())), DOWNLINK_PILOTS + slots * count
+            pilots = np.array([self._reference(user)[:DOWNLINK_PILOTS] for user, _ in batch])
             received = np.stack([grids[user][..., start : start + length, :] for user, start in batch])
             if received.ndim == 3:
                 equalised, variance = equalise(received, pilots, subcarriers)
@@ -202,15 +172,8 @@ class DataCodec:
         sinr = effective_sinr(1 / error_var) if self.settings.ldpc else 1 / error_var.mean(axis=1)
         return [SoftBlock(symbols[row].ravel(), llr[row].ravel(), float(sinr[row])) for row in range(blocks)]
 
-    def decode(self, user: int, mcs: Mcs, tries: Sequence[tuple[int, np.ndarray]]) -> np.ndarray | None:
-        """LDPC: each try's redundancy version and (coded bits,) soft bits -> (bytes,) uint8; None if the CRC fails."""
-        code, (versions, llr) = self._code(mcs), zip(*tries, strict=True)
-        assert isinstance(code, TransportCode)
-        payload, intact = code.decode(llr, user, versions)
-        return payload if intact else None
-
-    def decode_each(
-        self, users: Sequence[int], mcs: Mcs, tries: Sequence[Sequence[np.ndarray]], versions: Sequence[int] = (0,)
+    def decode(
+        self, users: Sequence[int], mcs: Mcs, tries: Sequence[Sequence[np.ndarray]], versions: Sequence[int]
     ) -> list[np.ndarray | None]:
         """Each block's tries, of (coded bits,) soft bits -> its (bytes,) uint8, or None if its CRC fails."""
         code = self._code(mcs)

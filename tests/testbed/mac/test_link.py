@@ -1,6 +1,7 @@
 """Adaptation, HARQ and the lean frame in whole runs."""
 
 import csv
+import itertools
 import json
 import shutil
 from dataclasses import replace
@@ -10,12 +11,19 @@ import pytest
 from click.testing import CliRunner
 
 import testbed
+from sim_backend.radios import simulated_radios
 from testbed.cli.main import cli
+from testbed.config import load_config
+from testbed.config.derived import link_settings
 from testbed.errors import FrameDropped, InputError
-from testbed.mac.payload import Payload
-from testbed.metrics.delivery import Delivery
+from testbed.metrics.copies import Copies
 from testbed.metrics.summary import Summary
+from testbed.phy.air import AirInterface
+from testbed.radios.fleet import DirectFleet
+from testbed.radios.simulation import build_world
 from testbed.recording import Recorder, Recording
+from testbed.runs.experiment import Experiment
+from testbed.traffic.carrying import Traffic
 from tests.simulated import SMALL, experiment, figures
 
 LEAN = (*SMALL, "frame.data_symbols=12", "frame.schedule=BPDDGPU", "processing.transfer=none")
@@ -89,31 +97,27 @@ def test_a_file_arrives_whole_and_once_through_lost_blocks_reports_and_frames(tm
     (tmp_path / "file.bin").write_bytes(contents)
     files = f"payload.file={tmp_path / 'file.bin'}", f"payload.received={tmp_path / 'out'}"
     lossy = "sim.snr_db=0", "feedback.loss_rate=0.2", *both(bler_target=0.3, max_tries=max_tries)
-    running = experiment(*LEAN, *files, *lossy, preset="throughput")
-    fire = running._transport.fire
+    config = load_config("throughput", (*LEAN, *files, *lossy, f"processing.overlap={max_tries > 1}".lower()))
+    traffic = Traffic(link_settings(config), config.traffic, received=config.payload.received)
+    running = Experiment(config, DirectFleet(simulated_radios(build_world(config))), traffic=traffic)
+    uplink = AirInterface.uplink
 
-    def failing(frame, index, transmission):
-        if frame % 5 == 1 and "U" in transmission.label:  # The users have decoded this frame's downlink by then.
+    def failing(air, label, *rest):
+        if "U" in label and next(bursts) % 5 == 1:  # The users have this frame's downlink by then.
             raise FrameDropped("a node died")
-        return fire(frame, index, transmission)
+        return uplink(air, label, *rest)
 
-    monkeypatch.setattr(running._transport, "fire", failing)
-    delivery, streams, counted, failed = Delivery(running.config), [b""] * 3, 0, 0
-    for number in range(60):
-        result = running.run_frame(number)
-        if number % 7 == 3:  # As when a radio turns out to have restarted during the frame.
-            result = running.drop(number, "a radio restarted")
-        delivery.add(result)
-        for block in result.downlink_blocks:
-            streams[block.metrics.user] += block.in_order
-            counted, failed = counted + block.metrics.delivered_bits // 8, failed + (not block.metrics.intact)
-        if delivery.finished:
+    monkeypatch.setattr(AirInterface, "uplink", failing)
+    bursts, copies, failed, dropped = itertools.count(), Copies(config), 0, 0
+    for result in running.run_frames(range(60)):
+        copies.add(result.metrics)
+        failed += sum(not block.intact for block in result.metrics.downlink)
+        dropped += result.metrics.dropped is not None
+        if copies.finished:
             break
     assert failed > 5
+    assert dropped > 1
     assert [path.read_bytes() for path in (tmp_path / "out").iterdir()] == [contents] * 6
-    for stream in streams:
-        assert stream == Payload(tmp_path / "file.bin", 0).stream("downlink", 0, 0, len(stream)).tobytes()
-    assert 0.8 * counted < sum(map(len, streams)) <= counted
 
 
 def test_a_run_ends_when_its_file_has_arrived_or_its_link_is_dead(tmp_path):
@@ -128,7 +132,7 @@ def test_a_run_ends_when_its_file_has_arrived_or_its_link_is_dead(tmp_path):
 
 
 def test_a_run_ends_when_its_scheduler_starves_a_user(tmp_path, monkeypatch):
-    monkeypatch.setattr("testbed.metrics.delivery._PATIENCE", 4)
+    monkeypatch.setattr("testbed.metrics.copies._PATIENCE", 4)
     (tmp_path / "file.bin").write_bytes(bytes(100))
     choice = "users.at_once=2", "users.scheduler=semi-orthogonal", "sim.channel.redraw_every=0"
     overrides = (*LEAN, *choice, "frame.schedule=BPD", "sim.snr_db=30", f"payload.file={tmp_path / 'file.bin'}")
