@@ -4,6 +4,7 @@ from .array.calibration import Calibration as Calibration
 from .array.geometry import ArrayGeometry as ArrayGeometry
 from .array.selection import select_receivers as select_receivers
 from .csi import ChannelEstimate as ChannelEstimate
+from .csi import Measurement as Measurement
 from .csi import PilotEstimate as PilotEstimate
 from .fec.block_code import BlockCode as BlockCode
 from .fec.ldpc import NrLdpc as NrLdpc

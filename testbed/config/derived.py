@@ -30,7 +30,7 @@ def frame_layout(config: Config) -> Layout:
         amplitude=config.amplitude,
         free_running=config.free_running,
         max_frequency=config.users.max_frequency_offset_ppm * 1e-6 * config.carrier / sample_rate,
-        clock_per_carrier=sample_rate / config.carrier * _tracks_clock(config),
+        clock_per_carrier=sample_rate / config.carrier * config.users.track_clock,
     )
 
 
@@ -66,10 +66,6 @@ def calibration_plan(config: Config) -> CalibrationPlan:
         setup=_calibrated_setup(config),
         array_boards=len(_array_boards(config)),
     )
-
-
-def _tracks_clock(config: Config) -> bool:
-    return config.users.track_clock and (config.sim.clock_drift or not config.simulated)
 
 
 def _calibrated_setup(config: Config) -> dict[str, Any]:

@@ -120,6 +120,13 @@ class Config(Section):
         """Whether any terminal starts its buffers at a time of its own."""
         return self.sim.free_running if self.simulated else runs_free(self.boards)
 
+    @property
+    def users_move(self) -> bool:
+        """Whether a simulated channel changes with time."""
+        sim = self.sim
+        speeds = {"room": sim.room.speed * (sim.room.walkers != ()), "cdl": sim.cdl.speed}
+        return bool(sim.channel.time_step if sim.channel.file else speeds.get(sim.channel.model, sim.channel.doppler))
+
     @model_validator(mode="after")
     def _workable(self) -> Self:
         self._check_sizes()

@@ -16,7 +16,8 @@ def named_parts(config: Config) -> Iterator[tuple[Kind, str, str]]:
         if method not in LINK_METHODS:
             yield "transfer", "processing.transfer", method
     yield "estimator", "processing.estimator", config.processing.estimator
-    yield "precoder", "processing.precoder", config.processing.precoder
+    for precoder in config.processing.precoders:
+        yield "precoder", "processing.precoder", precoder
     yield "scheduler", "users.scheduler", config.users.scheduler
     if config.radio.backend != "boards":
         yield "channel", "sim.channel.model", config.sim.channel.model

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from testbed.config.loading import change_config
 from testbed.config.model import Config
 
 DEFAULTS_BEFORE: dict[str, dict[str, Any]] = {
@@ -20,6 +21,10 @@ DEFAULTS_BEFORE: dict[str, dict[str, Any]] = {
         "processing.defer": False,
         "feedback.resolution": 24,
         "feedback.spectral_efficiency": 0.0,
+    },
+    "0.3.0": {
+        "processing.prediction": False,
+        "frame.riding_sounding": False,
     },
 }
 """For each release, the keys whose defaults it changed, with the values that give the behaviour before it.
@@ -59,7 +64,8 @@ def read_stored(tables: Mapping[str, Any], release: str) -> Config:
         for name in parents:
             table = table.setdefault(name, {})
         table.setdefault(last, value)
-    return Config.model_validate(filled)
+    config = Config.model_validate(filled)
+    return change_config(config, implied) if (implied := _implied_then(config, release)) else config
 
 
 def kept_defaults(config: Config, release: str, stored: Config | None = None) -> dict[str, Any]:
@@ -71,12 +77,18 @@ def kept_defaults(config: Config, release: str, stored: Config | None = None) ->
     """
     now, today = settings_of(config), settings_of(Config())
     then = None if stored is None else settings_of(stored)
-    return {
+    return _implied_then(config, release) | {
         key: value
         for key, value in earlier_defaults(release).items()
         if now[key] == today[key] != value and (then is None or then[key] == value)
         if not key.startswith(_UNUSED_BY[config.radio.backend])
     }
+
+
+def _implied_then(config: Config, release: str) -> dict[str, Any]:
+    """Before 0.3.0, simulated users did not track a sample clock that the simulator held still."""
+    untracked = release_numbers(release) < (0, 3, 0) and config.simulated and not config.sim.clock_drift
+    return {"users.track_clock": False} if untracked and config.users.track_clock else {}
 
 
 def settings_of(config: Config) -> dict[str, Any]:

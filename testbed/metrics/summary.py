@@ -3,6 +3,8 @@
 from collections import Counter, defaultdict
 from typing import Any
 
+from msgspec.structs import replace
+
 from testbed.config import Config
 from testbed.frame.slots import DATA_SLOTS, DIRECTIONS, Direction
 from testbed.metrics.differences import MethodDifferences
@@ -19,6 +21,11 @@ _DISTINCT_MESSAGES = 50
 def is_ceiling(method: str) -> bool:
     """Whether a method's figures come from the simulator's truth, which no real array could have."""
     return method.partition("+")[0] == "perfect"
+
+
+def link_of(config: Config, frame: FrameMetrics) -> str:
+    """The name under which a frame counts in `methods`: its transfer, with its precoder if there are several."""
+    return config.processing.link_name(frame.method, frame.precoder or config.processing.link(frame.frame)[1])
 
 
 class _Frames:
@@ -95,8 +102,9 @@ class Summary:
     def __init__(self, config: Config) -> None:
         self._config = config
         self._all = _Frames(config.frame.schedule)
-        self._methods = {method: _Frames(config.frame.schedule) for method in config.processing.transfer}
-        self._differences = MethodDifferences(config.processing.transfer, config.frame.schedule.count("D"))
+        links = [config.processing.link_name(*link) for link in config.processing.links]
+        self._methods = {name: _Frames(config.frame.schedule) for name in links}
+        self._differences = MethodDifferences(links, config.frame.schedule.count("D"))
         self._users = {user: {"uplink": BlockTotals(), "downlink": BlockTotals()} for user in config.users.active}
         self._feedback: dict[str, float] = defaultdict(float)
         self._latency, self._gap = Quantiles(), Quantiles()
@@ -115,9 +123,10 @@ class Summary:
             _count(self._reasons, frame.dropped)
             return
         self._all.add(frame)
-        self._methods[frame.method].add(frame)
+        link = link_of(self._config, frame)
+        self._methods[link].add(frame)
         self._packets.add(frame.traffic)
-        self._differences.add(frame)
+        self._differences.add(replace(frame, method=link))
         self._missed.update(frame.missed)
         for name in ("feedback_bits", "feedback_time", "lost_reports"):
             self._feedback[name] += getattr(frame, name)
@@ -137,7 +146,9 @@ class Summary:
         completed, dropped = self._all.count, self._reasons.total()
         frames = {"scheduled": completed + dropped, "completed": completed, "dropped": dropped, "late": self._late}
         summary: dict[str, Any] = {"frames": frames | {"drop_reasons": dict(self._reasons)}} | self._all.metrics()
-        summary["transfer"] = {"method": ",".join(self._methods)} | summary["transfer"]
+        summary["transfer"] = {"method": ",".join(dict.fromkeys(self._config.processing.transfer))} | summary[
+            "transfer"
+        ]
         summary["methods"] = {
             name: {"frames": each.count, "ceiling": is_ceiling(name)} | each.metrics() | self._differences.of(name)
             for name, each in self._methods.items()
@@ -160,6 +171,7 @@ class Summary:
         summary["wall_clock"] = self._clock.metrics()
         summary["stage_ms"] = {stage: 1e3 * seconds / completed for stage, seconds in self._stage_seconds.items()}
         summary["warnings"] = [{"text": text, "frames": count} for text, count in self._warnings.most_common()]
+        summary["warnings"] += _timing_warnings(self._config, summary)
         summary["failures"] = run_failures(self._config.require, summary)
         if dropped and not completed:
             summary["failures"].append(f"no frame was completed: {next(iter(self._reasons))}")
@@ -168,3 +180,19 @@ class Summary:
 
 def _count(messages: Counter[str], message: str) -> None:
     messages[message if message in messages or len(messages) < _DISTINCT_MESSAGES else "others"] += 1
+
+
+def _timing_warnings(config: Config, summary: dict[str, Any]) -> list[dict[str, Any]]:
+    """What only a whole run shows: a simulated gap that this host could not keep, and frames that are often late."""
+    frames, gap, latency = summary["frames"], summary["gap_ms"], summary["latency_ms"]["median"]
+    warnings = []
+    if config.simulated and config.sim.burst_interval != "host" and config.users_move and gap and latency > gap:
+        text = (
+            f"This host takes {latency:g} ms from pilots to downlink, but the run simulates a gap of {gap:g} ms, so "
+            'moving users get more than they would live. Set sim.burst_interval = "host".'
+        )
+        warnings.append({"text": text, "frames": frames["completed"]})
+    if frames["late"] > frames["scheduled"] / 10:
+        text = "The downlink went out later than it was planned, so it met an older channel. Give the run a quiet host."
+        warnings.append({"text": text, "frames": frames["late"]})
+    return warnings

@@ -7,7 +7,7 @@ from typing import Any
 from testbed.config import Config
 from testbed.frame.slots import DATA_SLOTS
 from testbed.metrics.results import BlockMetrics, FrameMetrics
-from testbed.metrics.summary import is_ceiling
+from testbed.metrics.summary import is_ceiling, link_of
 from testbed.metrics.totals import ratio
 from testbed.view.rounding import FLOOR
 
@@ -25,7 +25,7 @@ def frame_point(config: Config, metrics: FrameMetrics) -> dict[str, Any]:
     basis = next((name for name, nmse in errors.items() if nmse is not None and not is_ceiling(metrics.method)), None)
     point = {
         "frame": metrics.frame,
-        "method": metrics.method,
+        "method": link_of(config, metrics),
         "dropped": metrics.dropped,
         "nmse_db": _level(errors[basis] or 0.0) if basis else None,
         "nmse_basis": basis,

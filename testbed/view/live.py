@@ -46,7 +46,7 @@ class LiveView:
             self._added_at = time.monotonic()
             if result.metrics.dropped is None or self._shown is None:
                 self._shown = result
-                self._blocks.appendleft((result.metrics.method, result.downlink_blocks))
+                self._blocks.appendleft((self._history[-1]["method"], result.downlink_blocks))
 
     def state(self, position: int = 0) -> bytes:
         """The page's JSON. However many browsers ask, building it takes a fixed small share of the time."""
@@ -60,7 +60,7 @@ class LiveView:
     def _build(self) -> dict[str, Any]:
         with self._adding:
             summary, history, shown = self._summary.as_dict(), list(self._history), self._shown
-            earlier = [blocks for method, blocks in self._blocks if shown and method == shown.metrics.method][1:]
+            earlier = [blocks for method, blocks in self._blocks if method == self._blocks[0][0]][1:]
         done = summary["frames"]["scheduled"]
         return {
             "title": "Run",

@@ -14,6 +14,7 @@ import msgspec
 
 from testbed.errors import InputError, RunError
 from testbed.metrics.results import Block, FrameResult
+from testbed.metrics.summary import link_of
 from testbed.recording import Recording
 from testbed.view.history import frame_point
 from testbed.view.snapshot import frame_snapshot
@@ -36,7 +37,7 @@ class Playback:
         # Thinned method by method, lest the stride fall in step with methods that alternate.
         seen: Counter[str | None] = Counter()
         for position, metrics in enumerate(self.recording.metrics()):
-            kind = metrics.method if metrics.dropped is None else None
+            kind = link_of(self.recording.config, metrics) if metrics.dropped is None else None
             if seen[kind] % self.stride == 0:
                 self.history.append(frame_point(self.recording.config, metrics))
             seen[kind] += 1
@@ -65,9 +66,9 @@ class Playback:
         for earlier in reversed(range(position % len(self.recording))[1 - RECENT_FRAMES :]):
             with suppress(InputError):  # A damaged frame is named when it is shown itself.
                 method, blocks = self._blocks(earlier)
-                if method == result.metrics.method:
+                if method == link_of(self.recording.config, result.metrics):
                     yield blocks
 
     def _read_blocks(self, position: int) -> tuple[str, list[Block]]:
         result = self.recording.result(position)
-        return result.metrics.method, result.downlink_blocks
+        return link_of(self.recording.config, result.metrics), result.downlink_blocks

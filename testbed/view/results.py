@@ -10,7 +10,7 @@ import numpy as np
 from testbed.metrics.differences import run_difference
 from testbed.metrics.intervals import ERROR_RATES, Interval, level_interval, mean_interval, rate_interval
 from testbed.metrics.results import FrameMetrics
-from testbed.metrics.summary import Summary
+from testbed.metrics.summary import Summary, link_of
 from testbed.view.markup import NONE, marked, table
 from testbed.view.playback import Playback
 
@@ -75,7 +75,7 @@ class Result:
 
     def _frames(self) -> tuple[Iterator[FrameMetrics], int]:
         recording = self.play.recording
-        frames = (frame for frame in recording.metrics() if frame.method == self.method)
+        frames = (frame for frame in recording.metrics() if link_of(recording.config, frame) == self.method)
         return frames, recording.config.frame.schedule.count("D")
 
 
@@ -125,7 +125,7 @@ def _batches(play: Playback) -> dict[str, list[dict[str, Any]]]:
     seen = dict.fromkeys(counts, 0)
     for frame in play.recording.metrics():
         if frame.dropped is None:
-            method = frame.method
+            method = link_of(config, frame)
             batches[method][seen[method] * len(batches[method]) // counts[method]].add(frame)
             seen[method] += 1
     return {method: [batch.as_dict() for batch in each] for method, each in batches.items()}

@@ -1,6 +1,6 @@
 import pytest
 
-from testbed.config import Config
+from testbed.config import Config, load_config
 from testbed.metrics.results import BlockMetrics, FrameMetrics
 from testbed.metrics.summary import Summary
 
@@ -30,3 +30,24 @@ def test_neither_a_pause_nor_a_restart_is_charged():
 
 def test_two_frames_are_too_few():
     assert set(figures((0, {}), (1, {}))["wall_clock"].values()) == {None}
+
+
+@pytest.mark.parametrize(
+    ("overrides", "latency", "warned"),
+    [
+        (["sim.channel.doppler=10"], 0.005, True),
+        (["sim.channel.model=room", "sim.room.speed=1", "array.antennas=32"], 0.005, True),
+        (["sim.channel.doppler=10"], 0.0005, False),
+        (["sim.channel.doppler=10", "sim.burst_interval=host"], 0.005, False),
+        ([], 0.005, False),
+    ],
+)
+def test_a_run_says_when_its_host_is_slower_than_the_gap_in_which_its_users_move(overrides, latency, warned):
+    summary = Summary(load_config("paper", overrides))
+    summary.add(FrameMetrics(frame=0, method="auto", gap=0.001, latency=latency))
+    assert ["takes 5 ms" in each["text"] for each in summary.as_dict()["warnings"]] == [True] * warned
+
+
+def test_a_run_warns_once_over_a_tenth_of_its_frames_are_late():
+    for count, warnings in ((10, 0), (9, 1)):
+        assert len(figures(*((at, {"late": at == 0}) for at in range(count)))["warnings"]) == warnings

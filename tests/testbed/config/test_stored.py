@@ -1,4 +1,5 @@
 import json
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -19,6 +20,7 @@ WITHOUT_EFFECT = {
     "frame.access_period": 1,
     "frame.shared_pilots": False,
     "users.antennas": 1,
+    "processing.overlap": False,
     "uplink.code": None,
     "downlink.code": None,
     "feedback.period": 1,
@@ -91,6 +93,15 @@ def test_the_contents_of_every_file_that_shapes_a_result_are_watched(tmp_path):
         (tmp_path / key).write_text("contents")
     config = load_config("paper", {key: str(tmp_path / key) for key in inputs})
     assert set(stored.input_files(config).values()) == inputs != set()
+
+
+def test_work_of_0_2_0_goes_on_as_it_began():
+    began = {"sim": {"clock_drift": False}, "users": {"track_clock": True}}
+    then, now = stored.read_stored(began, "0.2.0"), load_config("paper", {"sim.clock_drift": False})
+    assert (then.users.track_clock, then.processing.prediction) == (False, False)
+    assert load_config(now, stored.kept_defaults(now, "0.2.0", then)) == then
+    assert stored.read_stored(began, version("asymimo")) == now
+    assert not stored.kept_defaults(now, version("asymimo"))
 
 
 def test_a_default_that_changed_twice_is_read_by_release(monkeypatch):

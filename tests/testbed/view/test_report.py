@@ -22,6 +22,12 @@ def test_a_report_leads_with_the_best_method_and_students_interval(tmp_path):
     assert "<table" not in lead
 
 
+def test_each_precoder_of_a_list_has_its_own_figures(tmp_path):
+    folder = record(tmp_path / "run", "processing.precoder=mrt,zf", "sim.snr_db=30", frames=5, dropped=[4])
+    assert [method["frames"] for method in Recording(folder).summary()["methods"].values()] == [2, 2]
+    assert re.search(r"mnomp\+zf gave .* for mnomp\+mrt", report([folder]))
+
+
 def test_a_run_with_no_data_gets_a_report(tmp_path):
     assert "No completed frame carried data" in report([record(tmp_path / "run", "frame.schedule=BGP", frames=1)])
 
