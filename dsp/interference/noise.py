@@ -52,6 +52,10 @@ class NoiseProfile:
         for positions in asked if self.shape is not None else ():
             self._filter(np.frombuffer(positions, int))
 
+    def spread(self, floor: float) -> float | np.ndarray:
+        """The noise variance on every subcarrier, from that on a clean one: one number, or (F,)."""
+        return floor if self.shape is None else floor * self.shape
+
     def mended(self, channel: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Lean each noisy pilot of a (..., S) channel, at (S,) positions in the band, on its clean neighbours.
 

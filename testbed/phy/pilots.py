@@ -8,9 +8,13 @@ from dsp.csi import PilotEstimate
 from dsp.delay import smooth_band
 from dsp.interference.noise import NoiseProfile, noise_floor, pilot_noise
 from dsp.modem.equalisation import equalise
+from dsp.motion.alignment import mean_power
 from dsp.streams.joint_receiver import equalise_jointly
 from testbed.frame.layout import QUIET_SYMBOLS, Layout
 from testbed.phy.band import path_window
+
+_BURST, _CLEAR = 8.0, 10.0
+"""A burst of interference raises the pilots' noise by the first factor, and leaves an SNR below the second."""
 
 
 def uplink_noise(layout: Layout, slots: str, grid: np.ndarray, profile: NoiseProfile | None = None) -> float:
@@ -49,6 +53,14 @@ def read_pilots(
         error_var = pilot_noise(channel, subcarriers, path_window(layout), error_var)
         combs.append(PilotEstimate(users[rows], channel, error_var, subcarriers, layout.subcarriers, noise_var, time))
     return combs
+
+
+def was_hit(combs: Sequence[PilotEstimate]) -> bool:
+    """Whether a burst of interference spoilt some user's pilots, though it spared the quiet symbols."""
+    return any(
+        (comb.error_var > np.maximum(_BURST * comb.noise_var, mean_power(comb.channel) / _CLEAR)).any()
+        for comb in combs
+    )
 
 
 def equalise_streams(
