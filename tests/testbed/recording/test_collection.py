@@ -1,5 +1,6 @@
 import json
 from datetime import UTC, datetime
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -47,3 +48,16 @@ def test_a_file_in_the_way_is_kept_and_nothing_is_left(tmp_path):
         testbed.export(tmp_path / "run", tmp_path / "a.sigmf-collection")
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a-user1.sigmf-data", "run"]
     assert (tmp_path / "a-user1.sigmf-data").read_text() == "mine"
+
+
+def test_the_extensions_page_defines_every_field_that_is_written(tmp_path):
+    record(tmp_path / "run", frames=1)
+    testbed.export(tmp_path / "run", tmp_path / "out.sigmf-collection")
+    page, fields = (Path(__file__).parents[3] / "docs/asymimo.sigmf-ext.md").read_text(), set()
+    for meta in tmp_path.rglob("*.sigmf-meta"):
+        document = json.loads(meta.read_text())
+        assert f"v{document['global']['core:extensions'][0]['version']}" in page
+        for each in (document["global"], *document["captures"], *document["annotations"]):
+            fields |= {key for key in each if not key.startswith("core:")} | set(each.get("asymimo:burst", ()))
+    assert len(fields) > 10
+    assert [field for field in fields if f"`{field}`" not in page] == []
