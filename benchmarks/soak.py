@@ -1,22 +1,29 @@
-"""A night in little: two jobs under seeded kills, stalls, a full disk and a changed config. Needs root."""
+"""A night in little: two jobs with live traffic, under kills, stalls, a full disk and a changed config."""
 
+import hashlib
 import random
+import socket
 import sys
 import tempfile
+import threading
 import time
 from collections import Counter
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import psutil
 
 from benchmarks.command import call_with_arguments
-from benchmarks.lab import Lab, until
-from testbed import Recording
+from benchmarks.lab import Lab, free_port_pair, until
+from testbed import Recording, verify
 
 SETTINGS = ("array.antennas=4", "array.receivers=2", "users.count=1", "processing.transfer=dft")
 SETTINGS += ("frame.data_symbols=2", "frame.subcarriers=26", "frame.timing_margin=16", "sim.channel.paths=1")
 SETTINGS += ("control.burst_timeout=2", "control.heartbeat_timeout=2", "control.local_users=[]")
+LIVE = ("frame.data_symbols=8", "downlink.code=ldpc", "traffic.max_delay=10")
 STALL_SECONDS = 3
+DATAGRAM_SECONDS = 0.1
+LEAST_ARRIVING = 0.5
 FAULTY_SHARE = 0.6
 """Of the frames. In the rest one controller runs undisturbed, so that its memory can be judged."""
 GROWTH_LIMIT = 0.05
@@ -24,13 +31,53 @@ NOISE_VAR = 0.01
 """At the config's 20 dB. The changed config has a hundred times that."""
 
 
+class Datagrams:
+    """Sends numbered datagrams down the link for the length of a block, and counts how often each arrives."""
+
+    def __init__(self, stack: ExitStack) -> None:
+        self.sent, self.spoilt, self.arrived = 0, 0, Counter[int]()
+        self._socket = stack.enter_context(socket.socket(type=socket.SOCK_DGRAM))
+        self._socket.bind(("127.0.0.1", 0))
+        self._socket.setblocking(False)
+        self._listen, self._stopping = free_port_pair(), threading.Event()
+        self.setting = f'traffic.udp=[{{listen="{self._listen}", deliver="{self._socket.getsockname()[1]}"}}]'
+        (sending := threading.Thread(target=self._exchange)).start()
+        stack.callback(sending.join)
+        stack.callback(self._stopping.set)
+
+    def _exchange(self) -> None:
+        while not self._stopping.wait(DATAGRAM_SECONDS):
+            self._socket.sendto(_datagram(self.sent), ("127.0.0.1", self._listen))
+            self.sent += 1
+            with suppress(BlockingIOError):
+                while True:
+                    number = int.from_bytes((datagram := self._socket.recv(100))[:4])
+                    self.arrived[number] += 1
+                    self.spoilt += datagram != _datagram(number)
+
+    def problems(self, calm_from: int) -> list[str]:
+        """Faults lose datagrams, so only those from the number `calm_from` on are expected."""
+        share = sum(number >= calm_from for number in self.arrived) / (self.sent - calm_from)
+        print(f"Datagrams: {len(self.arrived)} of {self.sent} arrived, and {share:.0%} of those after the last fault")
+        checks = {
+            "a datagram was spoilt": not self.spoilt,
+            "a datagram arrived twice": set(self.arrived.values()) <= {1},
+            "the traffic did not come back after the faults": share > LEAST_ARRIVING,
+        }
+        return [problem for problem, holds in checks.items() if not holds]
+
+
+def _datagram(number: int) -> bytes:
+    return number.to_bytes(4) + hashlib.sha256(number.to_bytes(4)).digest()[:8]
+
+
 class Night:
-    """Job 1 records. Job 2 does not, and takes a frame every now and then."""
+    """Job 1 records, with full buffers. Job 2 takes a frame every now and then. Both carry the datagrams."""
 
     def __init__(self, lab: Lab, frames: int) -> None:
         self.lab, self.client, self.controller = lab, lab.client, lab.start("up")
         self.problems: list[str] = []
-        self.client.schedule(frames=frames, record="night")
+        self.client.schedule(frames=frames, record="night", set={"traffic.model": "full"})
         self.client.schedule(frames=10**9, period=0.5, priority=1, set={"processing.precoder": "mrt"})
 
     def kill_node(self) -> None:
@@ -91,27 +138,29 @@ FAULTS = ("kill_node", "stall_node", "kill_controller", "stall_controller", "fil
 
 
 def soak(frames: int = 10_000, seed: int = 0, rounds: int = 3) -> list[str]:
-    """Strike each fault `rounds` times, print the figures, and return what went wrong."""
+    """Strike each fault `rounds` times, print the figures, and return what went wrong. Needs root, for the disk."""
     rng = random.Random(seed)
     faults = rng.sample(FAULTS * rounds, len(FAULTS) * rounds)
     moments = sorted(rng.sample(range(calm := int(FAULTY_SHARE * frames)), len(faults)))
-    with tempfile.TemporaryDirectory() as folder:
-        lab = Lab(Path(folder), SETTINGS)
-        with lab.small_disk(20 + frames // 8) as disk:
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        datagrams = Datagrams(stack)
+        lab = Lab(Path(folder), (*SETTINGS, *LIVE, datagrams.setting))
+        with lab.small_disk(20 + frames // 6) as disk:
             night = Night(lab, frames)
             for moment, fault in zip(moments, faults, strict=True):
                 night.reach(moment)
                 if (state := lab.job()["state"]) != "running":
                     return [*night.problems, f"job 1 was {state} before {fault}: {lab.job()['reason']}"]
                 getattr(night, fault)()
-            memory = []
+            memory, calm_from = [], datagrams.sent
             for tenth in range(1, 11):
                 night.reach(calm + (frames - calm) * tenth // 10)
                 processes = (psutil.Process(night.controller.pid), night.node())
                 memory.append([process.memory_info().rss / 1e6 for process in processes])
             lab.client.cancel(2)
             print(f"Faults: {len(faults)}, with seed {seed}")
-            return night.problems + _audit(lab, disk / "night", frames) + _judge_memory(memory)
+            problems = night.problems + datagrams.problems(calm_from)
+            return problems + _audit(lab, disk / "night", frames) + _judge_memory(memory)
 
 
 def _audit(lab: Lab, folder: Path, frames: int) -> list[str]:
@@ -130,10 +179,10 @@ def _audit(lab: Lab, folder: Path, frames: int) -> list[str]:
     print(f"  Blocks lost: {', '.join(rates)}")
     print(f"Job 2: {other['completed']} completed, {other['dropped']} dropped: {counts['drop_reasons']}")
     checks = {
-        "job 1 is not done": recorded["state"] == "done" and recording.closed,
+        "job 1 is not done": recorded["state"] == "done" and verify(folder)["whole"],
         "a frame is missing or repeated": numbers == list(range(frames)),
         "the queue and the recording disagree": (recorded["completed"], recorded["dropped"]) == (whole, causes.total()),
-        "their figures disagree": figures == recording.summary(),
+        "their figures disagree": figures == recording.summary() | {"files": []},
         "job 1 is blended": not foreign,
         "job 2's frames do not add up": counts["scheduled"] == other["scheduled"] and not other["in_flight"],
     }

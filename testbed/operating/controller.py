@@ -20,15 +20,19 @@ from testbed.metrics.results import FrameMetrics
 from testbed.nodes.hub import Hub
 from testbed.operating.events import EventLog, as_unicode
 from testbed.operating.folders import folder_state
+from testbed.operating.job_traffic import job_traffic, remove_journals
 from testbed.operating.ledger import INTERRUPTED, Ledger
 from testbed.operating.settings import config_to_run, own_config, settings_now
 from testbed.operating.store import OPEN, Row, Store, counted
 from testbed.runs.experiment import Experiment
 from testbed.runs.memory import check_memory
+from testbed.traffic.ports import Ports
 from testbed.view.live import LiveView
 
 _IDLE_SECONDS = 0.02
 _RETRY_SECONDS = 1.0
+_STREAK_SECONDS = 0.25
+"""For which a job with `processing.overlap` keeps its turn."""
 
 
 @dataclass
@@ -56,9 +60,9 @@ class _LoggedCalibrator(Calibrator):
 class Controller:
     """Runs the due job of highest priority whose radios are up; a job whose radios are down waits for them."""
 
-    def __init__(self, config: Config, store: Store, hub: Hub, events: EventLog) -> None:
+    def __init__(self, config: Config, store: Store, hub: Hub, events: EventLog, ports: Ports | None = None) -> None:
         self.config, self.store, self.hub, self.events = config, store, hub, events
-        self.stopping = threading.Event()
+        self._ports, self.stopping = ports, threading.Event()
         self.recent_drops: deque[dict[str, Any]] = deque(maxlen=20)
         self.view = LiveView(config, 0)
         """Of the job that ran last."""
@@ -101,6 +105,7 @@ class Controller:
             with self._failing(number):
                 if number not in states:
                     self._release(number)
+                    remove_journals(self.store, self.config)
                 elif (ledger := self._ledgers.get(number)) and (ledger.due or states[number] != "running"):
                     ledger.count()
 
@@ -138,17 +143,26 @@ class Controller:
             started.joins = self.hub.joins
         if (ledger := self._ledgers.get(number)) is None:
             self._begin(row, started.experiment.config)
-        elif (frame := self.store.begin_frame(number)) is not None:
-            result = started.experiment.run_frame(frame)
+            return True
+        for result in started.experiment.run_frames(self._claims(row, started.experiment)):
             result.metrics.after_pause, self._on_air = self._on_air != number, number
             ledger.add(result)
             started.view.add(result)
             self.view = started.view
         return True
 
+    def _claims(self, row: Row, experiment: Experiment) -> Iterator[int]:
+        """The numbers of a turn's frames: one, or else as many as may overlap."""
+        overlaps = experiment.config.processing.overlap and not row["job"].period
+        until = time.monotonic() + _STREAK_SECONDS * overlaps
+        while (frame := self.store.begin_frame(row["id"])) is not None:
+            yield frame
+            if time.monotonic() >= until or _is_over(self.store.job(row["id"])) or experiment.missing_radios():
+                return
+
     def _start(self, row: Row) -> _Started:
         check_memory(config := config_to_run(self.store, row, self.config))
-        experiment = Experiment(config, self.hub, self._calibrator)
+        experiment = Experiment(config, self.hub, self._calibrator, job_traffic(self.store, row, config, self._ports))
         self._started[row["id"]] = _Started(experiment, LiveView(config, row["job"].frames or 0), self.hub.joins)
         return self._started[row["id"]]
 
@@ -184,6 +198,7 @@ class Controller:
             outcome = f"failed ({reason})" if reason else "is done"
             counts = f"{row['completed']} frames completed and {row['dropped']} dropped"
             self.events.add("job", f"job {number} {outcome}, with {counts}", number)
+        remove_journals(self.store, self.config)
 
     def _release(self, number: int) -> None:
         if ledger := self._ledgers.get(number):

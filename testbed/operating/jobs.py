@@ -15,9 +15,11 @@ from testbed.files.text import read_toml
 JOB_KEYS = (
     *("frame.schedule", "frame.data_symbols", "frame.pilot_comb", "frame.access_period", "frame.shared_pilots"),
     *("users.uplink", "users.downlink", "users.at_once", "users.scheduler"),
+    *("traffic.model", "traffic.rate", "traffic.uplink_rate", "traffic.packet_bytes", "traffic.burst_packets"),
+    *("traffic.clock", "traffic.max_delay", "frame.riding_sounding"),
     *("uplink.", "downlink.", "processing.", "feedback.", "power.", "require."),
 )
-"""The keys, or their beginnings, that need no retuning."""
+"""The keys, or their beginnings, that need no retuning, and open no port or device."""
 
 
 def changeable(key: str) -> bool:

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 import msgspec
 
 from testbed.errors import InputError
+from testbed.metrics.copies import Copies
 from testbed.metrics.summary import Summary
 from testbed.nodes.accounts import Account
 from testbed.operating.controller import Controller
@@ -67,11 +68,7 @@ def answer(controller: Controller, request: Request, asker: Asker) -> Any:
                 "queue_fault": store.fault,
             }
         case "figures":
-            row = store.job(request.job)
-            summary = Summary(own_config(store, row, controller.config))
-            for metrics in store.frames(row["id"]):
-                summary.add(metrics)
-            return summary.as_dict()
+            return _figures(controller, store.job(request.job))
         case "events":
             return {"events": controller.events.read(request.last, request.job)}
         case "config":
@@ -83,6 +80,17 @@ def answer(controller: Controller, request: Request, asker: Asker) -> Any:
             controller.stopping.set()
             return {"down": True}
     return {"jobs": _move(controller, request.verb, request.job, asker)}
+
+
+def _figures(controller: Controller, row: Row) -> dict[str, Any]:
+    config = own_config(controller.store, row, controller.config)
+    summary, copies = Summary(config), Copies(config)
+    for metrics in controller.store.frames(row["id"]):
+        summary.add(metrics)
+        copies.add(metrics)
+    figures = summary.as_dict() | {"files": copies.metrics()}
+    figures["failures"] += copies.failures() if row["state"] not in OPEN else []
+    return figures
 
 
 def _go_on(controller: Controller, past: Row, record: str | None, asker: Asker) -> list[int]:

@@ -20,6 +20,7 @@ from testbed.operating.controller import Controller
 from testbed.operating.events import EventLog, as_unicode
 from testbed.operating.requests import Asker, Reading, Request, answer
 from testbed.operating.store import Store
+from testbed.traffic.ports import open_ports
 
 _MAX_REQUEST_BYTES = 1 << 22
 
@@ -41,8 +42,11 @@ def keep_up(config: Config, ready: Callable[[], object] = lambda: None) -> None:
         store, events = stack.enter_context(closing(Store(control.queue_file))), EventLog(control.queue_file)
         events.add("controller", f"the controller started, as asymimo {version('asymimo')}")
         stack.push(partial(_log_end, events))
+        ports = stack.enter_context(open_ports(config))  # Those of this config alone, and never a job's.
+        for note in ports.notes if ports else ():
+            events.add("controller", note)
         hub = stack.enter_context(open_hub(config, context, control.port + 1, partial(events.add, "node")))
-        controller = Controller(config, store, hub, events)
+        controller = Controller(config, store, hub, events, ports)
         answering = threading.Thread(target=_Door(controller, allowed).answer_all, args=(socket,))
         answering.start()
         stack.callback(answering.join)

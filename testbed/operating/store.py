@@ -128,6 +128,12 @@ class Store:
             return row
         raise InputError(f"there is no job {number}; see `testbed queue`")
 
+    def first_of(self, number: int) -> int:
+        """The job that began the frames that this one goes on with; mostly itself."""
+        while earlier := self._read("SELECT id FROM jobs WHERE goes_on_as = ?", [number]):
+            number = earlier[0]["id"]
+        return number
+
     def move(self, number: int | None, sources: tuple[str, ...], state: str, reason: str | None = None) -> list[int]:
         """Put one job, or all, into a state, if it is in one of `sources`. Returns those that moved.
 

@@ -29,11 +29,12 @@ class _Hub(DirectFleet):
 
 class Desk:
     def __init__(self, folder, *overrides, settings=SETTINGS):
-        self.folder, self.config = folder, load_config("paper", [*settings, *overrides])
+        queue = f"control.queue={folder / 'testbed-queue.db'}"
+        self.folder, self.config = folder, load_config("paper", [*settings, *overrides, queue])
         self._start()
 
     def _start(self):
-        queue = self.folder / "testbed-queue.db"
+        queue = self.config.control.queue_file
         self.store, hub = Store(queue), _Hub(simulated_radios(build_world(self.config)))
         self.controller = Controller(self.config, self.store, hub, EventLog(queue))
 

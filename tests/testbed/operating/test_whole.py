@@ -87,7 +87,7 @@ def test_frames_taken_for_dropped_are_found_when_their_folder_comes_back(desk):
     (desk.folder / "away").rename(desk.folder / "night")
     desk.turns(1)
     assert (desk.job()["completed"], desk.job()["dropped"]) == (5, 0)
-    assert desk.ask("figures", 1) == Recording(desk.folder / "night").summary()
+    assert desk.ask("figures", 1) == Recording(desk.folder / "night").summary() | {"files": []}
 
 
 @pytest.mark.parametrize("state", ["failed", "cancelled"])
