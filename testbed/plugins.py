@@ -71,7 +71,8 @@ _CONTRACTS: dict[Kind, _Contract] = {
 _WHOLE_BAND = "a dsp.ChannelEstimate with a finite (users, subcarriers, antennas) channel, or just that array"
 _WIDEBAND = _Contract(f"a function (csi, receive, geometry) that returns {_WHOLE_BAND}", (), {})
 _WITH_MEMORY = _Contract(
-    f"a class made from (receive, geometry), with observe(csi), learn() and estimate(time), giving {_WHOLE_BAND}",
+    f"a class made from (receive, geometry), with observe(measurement), learn() and estimate(time), "
+    f"which returns {_WHOLE_BAND}",
     ("observe", "estimate", "learn"),
     {},
 )

@@ -36,7 +36,7 @@ def run(
 
     CONFIG is a TOML file, or a preset such as paper (the default), lab or live. A threshold such as
     --set require.max_downlink_ber=1e-3 makes a run that misses it exit with status 1, as does a figure that is worse
-    than in --baseline. Ctrl-C prints the figures of the finished frames.
+    than in --baseline. Ctrl-C prints the figures of the finished frames, and is how a run with live traffic ends.
     """
     from testbed.config import load_config
 
@@ -55,7 +55,7 @@ def run(
             if watch:
                 from testbed.view.live import live_view
 
-                view = stack.enter_context(live_view(config, running.planned))
+                view = stack.enter_context(live_view(config, running.planned or 0))
                 err.print(f"Live view: {view.url}", soft_wrap=True)
             bar = stack.enter_context(progress_bar())
             task = bar.add_task("Frames", total=running.planned)

@@ -2,8 +2,10 @@
 
 import time
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from testbed.calibration.calibrator import Calibrator
@@ -12,11 +14,12 @@ from testbed.config import Config
 from testbed.config.derived import calibration_plan, link_settings
 from testbed.config.parts import check_parts
 from testbed.errors import FrameDropped
+from testbed.link.csi.perfect import Ceiling
 from testbed.link.link import Link, SentFrame
 from testbed.link.warm_up import warm_up, warm_up_ldpc
 from testbed.metrics.results import FrameMetrics, FrameResult
 from testbed.metrics.scoring import score_frame
-from testbed.metrics.truth import TruthScorer
+from testbed.metrics.truth import TruthScorer, build_truth
 from testbed.radios.alignment import TimingLost, open_transport
 from testbed.radios.fleet import Fleet
 from testbed.radios.wiring import Wiring
@@ -27,8 +30,20 @@ def build_link(config: Config) -> Link:
     """A config's link, once its plugins are loaded and every part and file that it names is found."""
     check_parts(config)
     link = Link(link_settings(config))
-    link.frames_per_file = frames_per_file(link.settings)  # type: ignore[attr-defined]
+    frames_per_file(link.settings)
     return link
+
+
+def build_ceiling(config: Config, unseen: Callable[[], AbstractContextManager[None]] = nullcontext) -> Ceiling | None:
+    """The truth, if a config has the method `perfect`. The time that it takes to work out is spent `unseen`."""
+    if "perfect" not in config.processing.transfer or (truth := build_truth(config)) is None:
+        return None
+
+    def channel(frame: int, time: float) -> np.ndarray:
+        with unseen():
+            return truth.downlink(frame, time)
+
+    return Ceiling(channel, config.sim.snr_db if config.sim.downlink_snr_db is None else config.sim.downlink_snr_db)
 
 
 class Experiment:

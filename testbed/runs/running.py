@@ -1,9 +1,11 @@
 """A whole run in one call: radios started, frames counted, everything stopped."""
 
+import itertools
+import logging
 import os
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +13,11 @@ import numpy as np
 
 from testbed import plugins
 from testbed.config import Config, load_config
+from testbed.config.derived import link_settings
 from testbed.config.loading import Overrides
 from testbed.errors import InputError
 from testbed.metrics.baseline import TOLERANCE, Baseline, regressions
-from testbed.metrics.delivery import Delivery
+from testbed.metrics.copies import Copies
 from testbed.metrics.notebook import Figures
 from testbed.metrics.results import FrameResult
 from testbed.metrics.summary import Summary
@@ -22,17 +25,24 @@ from testbed.nodes import local_fleet
 from testbed.radios.played_file import check_played_file
 from testbed.runs.experiment import Experiment, build_link
 from testbed.runs.memory import check_memory
+from testbed.traffic.carrying import Traffic, frames_per_file
+from testbed.traffic.ports import open_ports
 
 DEFAULT_FRAMES = 20
 _FILE_LAPS = 4
 _RADIO_PATIENCE = 30.0
 
 
-def planned_frames(config: Config, frames: int | None) -> int:
-    """How many frames a run has at most. A file gets a few laps, for the blocks that are lost."""
+def planned_frames(config: Config, frames: int | None) -> int | None:
+    """How many frames a run has at most; None for live traffic, which lasts until it is stopped.
+
+    A file gets a few laps, for the blocks that are lost.
+    """
     if frames is not None and (not isinstance(frames, int | np.integer) or frames < 1):
         raise InputError(f"frames must be a whole number, 1 or more; got {frames!r}")
-    per_file = build_link(config).frames_per_file
+    per_file = frames_per_file(build_link(config).settings)
+    if frames is None and config.traffic.live:
+        return None
     return int(frames or 0) or _FILE_LAPS * config.users.turns * per_file or DEFAULT_FRAMES
 
 
@@ -50,7 +60,8 @@ def run(
 
     Args:
         config: a preset's name, a TOML file or a `Config`.
-        frames: how many; 20 when left out, or as many as the baseline had or `payload.file` takes.
+        frames: how many; 20 when left out, or as many as the baseline had or `payload.file` takes. With UDP ports
+            or TUN devices, the run then lasts until Ctrl-C.
         overrides: config keys to change, such as `{"sim.snr_db": 10}`.
         record: a new folder in which to record the run.
         on_frame: called with each frame's result, once it is recorded.
@@ -68,7 +79,7 @@ class Run:
     """A run whose figures can be had at any time, such as after Ctrl-C.
 
     Attributes:
-        planned: how many frames it has at most.
+        planned: how many frames it has at most; None if it lasts until it is stopped.
     """
 
     def __init__(self, config: Config, frames: int | None, baseline: Baseline | None = None) -> None:
@@ -78,37 +89,41 @@ class Run:
         self.planned = planned_frames(config, frames)
         if baseline and frames not in (None, baseline.frames):
             raise InputError(f"the baseline has {baseline.frames} frames, not {frames}; leave the count of frames out")
-        self._config, self._baseline, self._until_delivered = config, baseline, frames is None
-        self._summary, self._delivery, self._played = Summary(config), Delivery(config), check_played_file(config)
+        self._config, self._baseline, self._until_delivered = config, baseline, frames is None and self.planned
+        self._summary, self._copies, self._played = Summary(config), Copies(config), check_played_file(config)
 
     def go(self, record: str | os.PathLike[str] | None, on_frame: Callable[[FrameResult], object] | None) -> None:
         """Start the radios, run the frames, and stop everything."""
         config = self._config
-        with ExitStack() as stack:
-            recorder = None
+        with suppress(*[] if self.planned else [KeyboardInterrupt]), ExitStack() as stack:
+            ports, recorder = stack.enter_context(open_ports(config)), None
+            traffic = Traffic(link_settings(config), config.traffic, ports, received=config.payload.received)
             if record is not None:
                 from testbed.recording import Recorder  # Slow to import.
 
                 recorder = stack.enter_context(Recorder(Path(record), config))
-            for result in _results(Experiment(config, stack.enter_context(local_fleet(config))), self.planned):
+            experiment = Experiment(config, stack.enter_context(local_fleet(config)), traffic=traffic)
+            for note in ports.notes if ports else ():
+                logging.getLogger("testbed").warning("%s", note)
+            for result in experiment.run_frames(_numbers(experiment, self.planned)):
                 if recorder:
                     recorder.write(result)
                 self._summary.add(result.metrics)
-                self._delivery.add(result)
+                self._copies.add(result.metrics)
                 if on_frame:
                     on_frame(result)
-                if self._until_delivered and self._delivery.finished:
+                if self._until_delivered and self._copies.finished:
                     break
 
     def figures(self, interrupted: bool = False) -> Figures:
         """Of the frames so far. A run that was cut short is not compared with the baseline."""
-        figures = Figures(self._summary.as_dict(), files=self._delivery.metrics())
-        figures["failures"] += self._delivery.failures()
+        figures = Figures(self._summary.as_dict(), files=self._copies.metrics())
+        figures["failures"] += self._copies.failures()
         frames = figures["frames"]
         if played := self._played:
             figures["channel_file"] = played.summary()
             figures["warnings"] += [{"text": text, "frames": frames["completed"]} for text in played.warnings]
-        if interrupted:
+        if interrupted and self.planned:
             figures["failures"].append(f"the run was interrupted after {frames['scheduled']} of {self.planned} frames")
         elif self._baseline:
             figures["baseline"] = self._baseline.compare(figures)
@@ -116,10 +131,10 @@ class Run:
         return figures
 
 
-def _results(experiment: Experiment, count: int) -> Iterator[FrameResult]:
+def _numbers(experiment: Experiment, count: int | None) -> Iterator[int]:
     """A radio that goes down gets a while to come back, before the frames that need it are dropped."""
     down_since = None
-    for number in range(count):
+    for number in itertools.islice(itertools.count(), count):
         while experiment.missing_radios():
             down_since = down_since or time.monotonic()
             if time.monotonic() - down_since > _RADIO_PATIENCE:
@@ -127,4 +142,4 @@ def _results(experiment: Experiment, count: int) -> Iterator[FrameResult]:
             time.sleep(0.05)
         else:
             down_since = None
-        yield experiment.run_frame(number)
+        yield number

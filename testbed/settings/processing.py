@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, field_validator
 from drivers.schema import OwnPart, Section
 from testbed.settings.lists import listed
 
-LINK_METHODS = ("fused", "none", "feedback")
+LINK_METHODS = ("fused", "none", "feedback", "perfect")
 """The transfer methods that exist only in a running link."""
 
 
@@ -17,8 +17,8 @@ class ProcessingSettings(Section):
 
     transfer: Annotated[tuple[str, ...], BeforeValidator(listed)] = Field(("auto",), min_length=1)
     """`auto`, `mnomp`, `dft` or one of your own, which work from the pilots; `fused`, which adds the users' reports and
-    a memory, and needs no calibration; or the baselines `none` and `feedback`. A list alternates by frame,
-    and each of its methods has a link of its own."""
+    a memory, and needs no calibration; the baselines `none` and `feedback`; or the ceiling `perfect`, which is the
+    simulator's truth. A list alternates by frame, and each of its methods has a link of its own."""
     estimator: Literal["ls", "lmmse", "smoothed"] | OwnPart = "smoothed"
     """Of the uplink channel: the paper's two, on each subcarrier alone, LMMSE across the band, or one of your own.
     It serves uplink detection and every transfer but `auto`. That is itself an estimator across the band, so it takes
@@ -39,7 +39,7 @@ class ProcessingSettings(Section):
     """In `testbed run`, decode a full frame while the next one's downlink is in the radios. That delivers more by the
     clock, and its acknowledgements come a frame late. A controller's jobs and a sweep's trials do not overlap."""
     subband: int = Field(13, ge=1)
-    """Subcarriers averaged for each transfer, by every method but `auto`."""
+    """Subcarriers averaged for each transfer, by `dft`, `mnomp` and narrowband ones of your own."""
     oversampling: int | None = Field(None, ge=1, le=64)
     """Of the angle search; the paper's 8 for `dft` and 4 for `mnomp` when left out."""
     local_refinements: int | None = Field(None, ge=0, le=100)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsp.metrics import align
+from dsp.motion.alignment import best_gain
 from testbed.errors import InputError
 from testbed.recording import Recording
 from testbed.studies.datasets.pairs import Dataset, centring, nominal_noise_var
@@ -48,11 +48,6 @@ def recorded_pairs(recording: Recording, steps: int) -> Iterator[Dataset]:
             ramp, user = centring(channel, config), np.array([pair.row // ports])
             pilots, channel = (half.astype(np.complex64) * ramp for half in (pilots, channel))
             yield Dataset(pilots, channel, nominal_noise_var(config), receive, subcarriers, time, user, user)
-
-
-def best_gain(older: np.ndarray, newer: np.ndarray, subcarriers: np.ndarray) -> np.ndarray:
-    """(..., F) the gain, phase and delay ramp that bring (..., F, columns) `older` nearest to `newer`."""
-    return np.vecdot(older, align(older, newer, subcarriers)) / (np.vecdot(older, older).real + 1e-30)
 
 
 def _pairs(recording: Recording) -> Iterator[_Pair]:

@@ -27,7 +27,7 @@ _AT_CHANNEL_LEVEL = (
     *("frame.fft_size", "frame.subcarriers", "sim.frame_interval", "sim.burst_interval"),
     *("sim.room.", "sim.cdl.", "radio.carrier", "power."),
 )
-_UNUSED = ("boards", "control.", "emulator.", "require.", "payload.received")
+_UNUSED = ("boards", "control.", "emulator.", "require.", "payload.received", "processing.overlap")
 
 
 @dataclass(frozen=True)
@@ -147,6 +147,8 @@ def _check_sweepable(config: Config) -> None:
         raise InputError("each trial draws new chains, which no saved calibration fits; set calibration.method=probe")
     if len(config.processing.transfer) > 1:
         raise InputError("a point takes one method; compare them with --vary processing.transfer=mnomp,auto")
+    if len(config.processing.precoders) > 1:
+        raise InputError("a point takes one precoder; compare them with --vary processing.precoder=zf,auto")
     if config.traffic.live:
         raise InputError("UDP ports and TUN devices are for `testbed run` or `up`; sweep a traffic.model instead")
     check_parts(config)
@@ -160,5 +162,7 @@ def _check_channel_level(config: Config, varied: list[str]) -> None:
     ignored += [key for key in varied if not key.startswith(_AT_CHANNEL_LEVEL)]
     if config.processing.transfer in (("feedback",), ("fused",)):
         ignored.append(f"processing.transfer={config.processing.transfer[0]}")
+    if config.sim.burst_interval == "host":
+        ignored.append("sim.burst_interval=host")
     if ignored:
         raise InputError(f"the channel level does not model {', '.join(dict.fromkeys(ignored))}; use --level link")

@@ -1,6 +1,6 @@
 """One trial of a sweep: a few frames in a world of its own. It depends on nothing but its arguments."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -12,25 +12,23 @@ from dsp.mimo.precoding import downlink_sinr
 from sim_backend.noise import complex_normal
 from sim_backend.radios import simulated_radios
 from testbed.config import Config
-from testbed.config.derived import frame_layout, link_settings
+from testbed.config.derived import frame_timeline, link_settings
 from testbed.config.parts import check_parts
-from testbed.link.ageing import AgeingMonitor
-from testbed.link.estimation import UplinkEstimator
+from testbed.link.csi.methods import make_source
+from testbed.link.measuring import UplinkEstimator
 from testbed.link.precoding import Precoder
-from testbed.link.reported_power import ReportedPower
-from testbed.link.transfer import Transferrer
 from testbed.mac.power_control import PowerControl
 from testbed.metrics.intervals import ERROR_RATES
 from testbed.metrics.summary import Summary
 from testbed.metrics.truth import build_truth
-from testbed.phy.stopwatch import Stopwatch
 from testbed.radios.fleet import DirectFleet
 from testbed.radios.simulation import build_world
-from testbed.runs.experiment import Experiment
+from testbed.runs.experiment import Experiment, build_ceiling
 from testbed.studies.sweep.figures import TRIES
 
 Metrics = dict[str, float]
-_PILOT_BURST, _DOWNLINK_BURST, _BURSTS = 1, 2, 3
+_REQUEST_BURST, _PILOT_BURST, _DOWNLINK_BURST = 1, 3, 4
+_REQUEST_SYMBOLS = 2
 _HARQ_RATES = dict.fromkeys(("first_try_block_error_rate", "residual_block_error_rate"), "first_tries")
 
 
@@ -79,35 +77,45 @@ def _packets(traffic: dict[str, Any]) -> dict[str, float | None]:
 
 
 def _channel_level(config: Config, numbers: range) -> Metrics:
-    world, truth, ageing = build_world(config), build_truth(config), AgeingMonitor(config.users.count)
-    transferrer = Transferrer(link_settings(config), ageing)
+    """The link's own source sees what it would in a run: each user's access request, and then its pilots."""
+    world, truth, link = build_world(config), build_truth(config), link_settings(config)
     assert truth is not None
     users, subcarriers, settings = np.arange(config.users.count), config.ofdm.subcarriers, config.processing
-    estimator, precoder = UplinkEstimator(settings.estimator, len(users)), Precoder(settings.precoder, config.power)
-    control, beacon = PowerControl(config.power, len(users)), frame_layout(config).beacon_antennas
-    noise_var, metrics = 10 ** (-config.sim.snr_db / 10), []
+    (method, precoder_name), noise_var = settings.links[0], 10 ** (-config.sim.snr_db / 10)
+    source, precoder = make_source(method, link, build_ceiling(config)), Precoder(precoder_name, config.power)
+    control, bursts = PowerControl(config.power, len(users)), frame_timeline(config).most_bursts
+
+    def observe(kind: Literal["requests", "pilots"], uplink: np.ndarray, time: float) -> np.ndarray:
+        """Returns the estimate of the (K, F, N) uplink."""
+        name, symbols = (settings.estimator, 1) if kind == "pilots" else ("smoothed", _REQUEST_SYMBOLS)
+        estimator, error_var = UplinkEstimator(name, len(users)), noise_var / symbols
+        noise = error_var**0.5 * complex_normal(world.rng(f"{kind[:-1]} noise", number), uplink.shape)
+        heard = (uplink + noise).astype(np.complex64), np.full(len(users), error_var)
+        combs = [PilotEstimate(users, *heard, subcarriers, subcarriers, noise_var, time)]
+        estimate = estimator.estimate(combs)
+        source.observe(estimator.measurement(kind, combs, estimate, amplitudes**-2, number, None))
+        return estimate.channel
+
+    metrics = []
     for number in numbers:
-        pilot_time, sent = (world.time(number, burst, _BURSTS) for burst in (_PILOT_BURST, _DOWNLINK_BURST))
-        earlier, downlink = truth.downlink(number, pilot_time), truth.downlink(number, sent)
-        beacon_snr = np.mean(np.abs(earlier[..., beacon]) ** 2, axis=(1, 2)) / noise_var
-        amplitudes = [control.amplitude(user, snr) for user, snr in enumerate(beacon_snr)]
-        uplink = earlier[..., config.receive] * np.array(amplitudes)[:, None, None]
-        reported = ReportedPower(dict(enumerate(amplitudes)))
-        noisy = uplink + noise_var**0.5 * complex_normal(world.rng("pilot noise", number), uplink.shape)
-        pilots = [
-            PilotEstimate(users, noisy, np.full(len(users), noise_var), subcarriers, subcarriers, noise_var, pilot_time)
-        ]
-        estimate = estimator.estimate(pilots)
-        pilots, at_0_db = reported.pilots(estimator.for_transfer(pilots, estimate)), reported.estimate(estimate)
-        ageing.measure(pilots)
-        csi = transferrer.transfer(
-            settings.method(number), pilots, at_0_db, None, sent - pilot_time, Stopwatch()
-        ).estimate
+        times = [world.time(number, burst, bursts) for burst in (_REQUEST_BURST, _PILOT_BURST, _DOWNLINK_BURST)]
+        at_request, at_pilots, downlink = (truth.downlink(number, time) for time in times)
+        beacon_snr = np.mean(np.abs(at_request[..., link.layout.beacon_antennas]) ** 2, axis=(1, 2)) / noise_var
+        amplitudes = np.array([control.amplitude(user, snr) for user, snr in enumerate(beacon_snr)])
+        request, uplink = (each[..., config.receive] * amplitudes[:, None, None] for each in (at_request, at_pilots))
+        observe("requests", request, times[0])
+        estimate = observe("pilots", uplink, times[1])
+        csi = source.estimate(times[2])
+        source.learn()
+        known = np.zeros(downlink.shape, np.complex64) if csi is None else csi.channel
+        weights, served = np.zeros_like(known), np.flatnonzero(known.any(axis=(1, 2))).tolist()
+        if csi and served:
+            weights[served] = precoder.weights(csi.of(served))
         sinrs = (
-            _uplink_sinr(uplink, estimate.channel, noise_var, settings.detector),
-            downlink_sinr(downlink, precoder.weights(csi.of(users.tolist())), noise_var),
+            _uplink_sinr(uplink, estimate, noise_var, settings.detector),
+            downlink_sinr(downlink, weights, noise_var),
         )
-        nmse = aligned_nmse(csi.channel, downlink, subcarriers).mean()
+        nmse = aligned_nmse(known, downlink, subcarriers).mean()
         metrics.append([nmse, *(np.log2(1 + sinr).mean(axis=1).sum() for sinr in sinrs)])
     return dict(zip(("nmse", "uplink_sum_se", "downlink_sum_se"), np.mean(metrics, axis=0).tolist(), strict=True))
 

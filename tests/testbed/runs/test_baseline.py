@@ -82,14 +82,14 @@ def test_a_good_method_does_not_hide_a_bad_one_from_require(listed):
 
 
 def test_ctrl_c_prints_the_finished_frames(monkeypatch):
-    whole, run_frame = json.loads(run("--frames=2", "--json").stdout), Experiment.run_frame
+    whole, send = json.loads(run("--frames=2", "--json").stdout), Experiment._send
 
-    def interrupted(self, number):
+    def interrupted(self, number, meanwhile):
         if number == 2:
             raise KeyboardInterrupt
-        return run_frame(self, number)
+        return send(self, number, meanwhile)
 
-    monkeypatch.setattr(Experiment, "run_frame", interrupted)
+    monkeypatch.setattr(Experiment, "_send", interrupted)
     cut = run("--frames=9", "--json")
     assert (cut.exit_code, "after 2 of 9 frames" in cut.stderr) == (1, True)
     assert json.loads(cut.stdout)["downlink"] == whole["downlink"]
