@@ -16,6 +16,7 @@ from drivers.schema import choices
 from testbed import plugins
 from testbed.cli.main import cli
 from testbed.config.keys import all_keys
+from testbed.settings.processing import LINK_METHODS
 from tests.simulated import SMALL, figures
 
 MANUAL = (Path(__file__).parents[2] / "docs/extending.md").read_text()
@@ -174,7 +175,8 @@ def test_a_broken_part_is_named_with_what_was_expected(kind, thing, cause):
         ("decoder", "mine", abs, "choose from transfer"),
         ("precoder", "ZF", abs, "built in"),
         ("scheduler", "round_robin", scheduler(list), "built in"),
-        ("transfer", "none", abs, "built in"),
+        *(("transfer", name, abs, "built in") for name in (*LINK_METHODS, "Fused")),
+        ("transfer", "mine", type("Half", (), {"observe": abs}), "must be a class made from"),
         ("precoder", "../x", abs, "a letter"),
         ("precoder", "mine", 3, "must be a function"),
         ("scheduler", "mine", dict, "must be a class with schedule"),

@@ -1,3 +1,4 @@
+import itertools
 import json
 import shutil
 import subprocess
@@ -16,6 +17,7 @@ import testbed
 from testbed.cli.main import cli
 from testbed.studies.sweep.figures import intervals
 from testbed.studies.sweep.grid import build_grid
+from testbed.studies.sweep.trial import run_trial
 from tests.testbed.test_plugins import MRT
 
 SMALL = ["array.antennas=32", "array.receivers=16", "users.count=2", "processing.transfer=mnomp"]
@@ -123,6 +125,17 @@ def test_the_two_levels_agree_on_a_flat_channel(tmp_path):
             assert link["figures"][name]["mean"] == pytest.approx(channel["figures"][name]["mean"], abs=margin)
 
 
+def test_both_levels_tell_the_precoder_of_ageing():
+    rates = {}
+    for level, precoder in itertools.product(("channel", "link"), ("auto", "zf")):
+        moving = ["users.count=6", "sim.channel.doppler=80", f"processing.precoder={precoder}"]
+        config = testbed.load_config("paper", [*SMALL[:2], *moving]).model_dump_json()
+        rates[level, precoder] = np.mean([run_trial(config, level, 1, trial)["downlink_sum_se"] for trial in range(4)])
+    for precoder in ("auto", "zf"):
+        assert rates["channel", precoder] == pytest.approx(rates["link", precoder], rel=0.07), rates
+    assert rates["channel", "auto"] > 1.1 * rates["channel", "zf"]
+
+
 @pytest.mark.parametrize(
     ("vary", "message"),
     [
@@ -136,6 +149,8 @@ def test_the_two_levels_agree_on_a_flat_channel(tmp_path):
         ("sim.phase_noise=0,100", "--level link"),
         ("sim.chains={random_phase=true}", "--level link"),
         ("processing.transfer=feedback", "feedback"),
+        ("sim.burst_interval=host", "--level link"),
+        ("processing.precoder=[zf,rzf]", "one precoder"),
         ("processing.transfer=[dft,mnomp]", "one method"),
     ],
 )
