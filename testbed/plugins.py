@@ -58,6 +58,7 @@ _CONTRACTS: dict[Kind, _Contract] = {
         {
             "geometric": "sim_backend.channels.geometric:GeometricChannel",
             "room": "sim_backend.channels.room:RoomChannel",
+            "cdl": "sim_backend.channels.cdl:CdlChannel",
         },
     ),
     "radio": _Contract(
