@@ -133,11 +133,12 @@ class ChannelFusion:
         self._learn_ratio(*measure_ratio(*both, self._subcarriers))
         if frame.plane_waves and not self._trust.chains_differ:
             self._later(partial(self._check_transfer, frame, users, reports))
-        heard_var = error_var + self._reciprocity.variance(reports.time).mean() * mean_power(heard)
+        ratio_var = self._reciprocity.variance(reports.time).mean()
+        heard_var = error_var + ratio_var * mean_power(heard)
         moved = changed_share(track.rate, reports.time - track.looks.latest()[2])
         gain = track.observe("sounding", heard / self.ratio, heard_var, np.full(len(users), reports.time))
         # A user cannot see all of its error, such as echoes beyond the prefix. The pilots may hold half of the misfit.
-        unowned = np.maximum(track.step - SURPRISE * moved, 0) / 2
+        unowned = np.maximum(track.step + ratio_var - SURPRISE * moved, 0) / 2 * (track.step > 0)
         error_var = (error_var + unowned * mean_power(sounding)) / np.abs(gain[:, 0]) ** 2
         self._later(self._memory.take(users, sounding / gain[..., None], error_var, reports.time))
         self._beam_reports = {user: report for user, report in self._beam_reports.items() if not users[user]}

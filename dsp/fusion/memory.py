@@ -13,7 +13,7 @@ from dsp.motion.spectrum import Looks
 from dsp.motion.track import Forecast, Track
 from dsp.motion.tuning import FULL_LOOKS, SURPRISE
 
-_FIRST_CHANGES = np.concatenate([[4.0], np.ones(len(CHANGES) - 2), [3.0]])
+_FIRST_CHANGES = np.concatenate([[4.0], np.ones(len(CHANGES) - 2), [6.0]])
 """Rest and a new channel are likelier than any one step between them."""
 
 

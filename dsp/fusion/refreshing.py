@@ -65,11 +65,12 @@ def refresh(
     strength, old_along, new_along = np.vecdot(own.mT, own.mT).real, old @ own, new @ own
     variance = _DIFFUSE + _KEPT * old_var[:, None] + new_var.mean(axis=1)[:, None] + 1e-9
     spread = _IN_SPAN[:, None] * strength[:, None] + variance[..., None]
+    shown = _IN_SPAN[:, None] / spread
     pairs = np.stack([old_along, old_along, new_along], 1), np.stack([old_along, new_along, new_along], 1)
     along = np.vecdot(*(each.mT for each in pairs)) / len(subcarriers)
     whole = np.ones((len(old), 3, 1), complex) * len(antennas)
     whole[:, 1, 0] = np.vecdot(old, new).mean(axis=1)
-    products = (whole - along @ (_IN_SPAN[:, None] / spread).mT) * (span.samples[:, None] / variance)[:, None]
+    products = (whole - along @ shown.mT) * (span.samples[:, None] / variance)[:, None]
     log_determinant = (len(antennas) - own.shape[2]) * np.log(variance) + np.log(spread).sum(axis=2)
 
     old_power, overlap, new_power = products[:, 0].real, products[:, 1], products[:, 2].real
@@ -84,10 +85,11 @@ def refresh(
     # With few antennas, unlikely large changes would rule a plain mean.
     diffuse = (np.exp(probability @ np.log(_DIFFUSE)) + old_var * np.abs(gain) ** 2)[:, None]
     unwanted = diffuse + new_var.mean(axis=1)[:, None]
-    learnt = in_span / (in_span * strength + unwanted)
     channel = older * (turn * gain[:, None])[..., None]
-    channel += (new_along - old_along * gain[:, None, None]) * learnt[:, None] @ span.columns.mT
-    error_var = diffuse + (np.abs(span.columns) ** 2 @ (learnt * unwanted)[..., None])[..., 0]
+    channel += (new_along - old_along * gain[:, None, None]) * (probability[:, None] @ shown) @ span.columns.mT
+    error_var = (
+        diffuse + (np.abs(span.columns) ** 2 @ (in_span / (1 + in_span * strength / unwanted))[..., None])[..., 0]
+    )
     kalman_gain = diffuse / (diffuse + new_var)
     channel[..., antennas] += kalman_gain[:, None] * (new - channel[..., antennas])
     error_var[:, antennas] = (1 - kalman_gain) * (diffuse + (1 - kalman_gain) * (error_var[:, antennas] - diffuse))

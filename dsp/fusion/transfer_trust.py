@@ -95,11 +95,14 @@ class TransferTrust:
 def joined(
     channel: np.ndarray, error_var: np.ndarray, transfer: ChannelEstimate, transmit_only: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The Kalman update of a (K, F, M) channel with a (K, M) error by a transfer, where the array only transmits."""
+    """The Kalman update of a (K, F, M) channel with a (K, M) error by a transfer."""
     transfer_var, explained = total_error_var(transfer), mean_power(transfer.channel[..., transmit_only])[:, None]
     # A transfer is shrunk toward zero. With that undone, an antenna of which it knows nothing counts for nothing.
     growth = 1 + transfer_var / (explained + 1e-30)
     kalman_gain = error_var / (error_var + transfer_var * growth + 1e-300) * (transmit_only & transfer.channel.any(1))
-    return channel + kalman_gain[:, None] * (transfer.channel * growth[:, None] - channel), error_var * (
-        1 - kalman_gain
+    channel = channel + kalman_gain[:, None] * (transfer.channel * growth[:, None] - channel)
+    # At the two-way antennas both rest on the same pilots, so the better one serves.
+    better = ~transmit_only & (transfer_var < error_var)
+    return np.where(better[:, None], transfer.channel, channel), np.where(
+        better, transfer_var, error_var * (1 - kalman_gain)
     )

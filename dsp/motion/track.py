@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dsp.delay import delay_ramp
 from dsp.motion import tuning
 from dsp.motion.ageing import ageing_rate, change_between, changed_share
-from dsp.motion.alignment import best_gain, mean_power
+from dsp.motion.alignment import best_fit, mean_power
 from dsp.motion.spectrum import DopplerSpectra, Looks
 
 
@@ -58,17 +59,16 @@ class Track:
         expected, noise_var, ageing = self._spectra.predict(self.looks, time) if self._has_history else (last, 0, 0)
         faint = mean_power(expected) < 1e-6
         expected = np.where(faint[:, None, None], last, expected) if faint.any() else expected
-        gain = best_gain(expected, values, self._subcarriers)
-        size = np.abs(gain[:, 0])
-        missed = np.maximum(1 - size**2 * mean_power(expected) / (power + 1e-300), 0)
-        continued = followed & (missed < tuning.REPLACED)
-        own_noise = error_var / (power + 1e-300)
-        size_var = (np.maximum(missed - 2 * own_noise, 0) + own_noise / values.shape[1]) / values.shape[2]
-        level = self._level(kind, np.where(continued, size, power**0.5), size_var, present, continued)
-        gain = np.where(size[:, None] > 0, gain / (size[:, None] + 1e-300), 1) * level[:, None]
-        aligned, error_var = values * (1 / gain).astype(np.complex64)[..., None], error_var / level**2
-
+        fit, delay = best_fit(expected, values, self._subcarriers)
+        missed = np.maximum(1 - np.abs(fit) ** 2 * mean_power(expected) / (power + 1e-300), 0)
+        continued, own_noise = followed & (missed < tuning.REPLACED), error_var / (power + 1e-300)
+        turn = np.exp(1j * np.angle(fit))[:, None] * delay_ramp(delay, self._subcarriers)
+        aligned = values * turn.conj().astype(np.complex64)[..., None]
         step, noise = change_between(last, last_var, aligned, error_var, None)
+        size = np.sqrt(power / np.where(continued, mean_power(last), 1))
+        level = self._level(kind, size, (step + noise / values.shape[1]) / values.shape[2], present, continued)
+        aligned /= level[:, None, None]
+
         self.step = np.where(present, np.where(followed, step, 1), self.step)
         held = changed_share(self.rate, time - last_time) + noise
         foreseen = ageing + noise_var + own_noise
@@ -78,9 +78,9 @@ class Track:
             self._record += tuning.MEMORY * continued * (np.stack([missed, foreseen, step + noise]) - self._record)
         self._measure_rate(followed & (time > last_time), step, noise / values.shape[2] ** 0.5, time - last_time)
         self._begin(present & ~continued, time)
-        self.looks.add(present, aligned, error_var, time)
+        self.looks.add(present, aligned, error_var / level**2, time)
         self._in_frame |= present
-        return gain
+        return turn * level[:, None]
 
     def foresee(self, looks: Looks, time: float | np.ndarray, smooth: bool = False, predict: bool = True) -> Forecast:
         """The channel at a time in seconds, from these or any other looks that are aligned with the track.

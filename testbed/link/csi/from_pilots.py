@@ -90,7 +90,7 @@ class FromPilots(TrackedSource):
             paths=paths,
         )
         csi = self._aged(ChannelEstimate(channel, error_var, pilots.noise_var, time), ageing)
-        return csi if pilots.chains is None else _from_the_dacs(csi, pilots.chains)
+        return csi if pilots.chains is None else from_the_dacs(csi, pilots.chains)
 
     def _turned(self, frame: _Frame, user: int, time: float) -> tuple[np.ndarray, float, Paths] | None:
         """The method's own prediction, and the share that it misses: run backwards, it must meet the look before."""
@@ -120,7 +120,8 @@ class FromPilots(TrackedSource):
         return replace(csi, error_var=error_var, error_basis=error_basis)
 
 
-def _from_the_dacs(csi: ChannelEstimate, chains: Calibration) -> ChannelEstimate:
+def from_the_dacs(csi: ChannelEstimate, chains: Calibration) -> ChannelEstimate:
+    """An estimate at the antennas -> the same behind the transmit chains."""
     middle = chains.transmit[len(chains.transmit) // 2]
     return replace(
         csi,
@@ -128,3 +129,6 @@ def _from_the_dacs(csi: ChannelEstimate, chains: Calibration) -> ChannelEstimate
         error_var=csi.error_var * np.mean(np.abs(chains.transmit) ** 2, axis=0),
         error_basis=None if csi.error_basis is None else csi.error_basis * middle,
     )
+
+
+_from_the_dacs = from_the_dacs

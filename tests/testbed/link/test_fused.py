@@ -116,7 +116,7 @@ def test_a_restarted_array_is_sounded_at_once(dropped):
     running, radios = started()
     before = [running.run_frame(number) for number in range(2)]
     array, unheard = radios[ARRAY], np.setdiff1d(range(16), running.config.receive)
-    array._medium._transmitters._gain[unheard] *= np.exp(2j * np.pi * np.random.default_rng(0).random(12))
+    array._medium._array.transmit._gain[unheard] *= np.exp(2j * np.pi * np.random.default_rng(0).random(12))
     array.info = replace(array.info, tuning="again")
     if dropped:
         running.drop(2, "the array's node died")
