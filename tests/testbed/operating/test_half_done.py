@@ -12,8 +12,12 @@ from tests.testbed.operating.desk import Desk
 
 HALF_DONE = Path(__file__).parents[2] / "released/half-done-0.2.0"
 FINISHED = json.loads((HALF_DONE / "finished.json").read_text())
-SINR_DB = 2.0
-"""The seeded bits are others now, and two SINRs over 88 symbols differ by 0.65 dB rms. This is three times that."""
+SYMBOLS = 88
+
+
+def spread(sinr):
+    """Of the ratio of two SINRs that are measured with other bits, as the seeded ones are now; in nepers, rms."""
+    return np.sqrt(2 * (1 + 2 / np.asarray(sinr)) / SYMBOLS)
 
 
 @pytest.fixture
@@ -32,7 +36,7 @@ def test_its_jobs(folder):
             assert metrics.nmse == pytest.approx(then["nmse"], rel=0.05, abs=2e-4)
             for way in ("uplink", "downlink"):
                 now = [block.sinr for block in getattr(metrics, way)]
-                assert 10 * np.log10(now) == pytest.approx(10 * np.log10(then[way]), abs=SINR_DB)
+                assert (abs(np.log(np.divide(now, then[way]))) < 3 * spread(then[way])).all()
     old = (desk.store.settings(number) for number in (1, 2, 3))
     assert not any(json.loads(kept)["tables"]["processing"].get("prediction") for kept in old)
     live, again = desk.ask("figures", 1), testbed.replay("night")
@@ -54,4 +58,4 @@ def test_its_sweep(folder):
         assert (now["point"], now["trial"]) == (then["point"], then["trial"])
         assert now["figures"]["nmse"] == pytest.approx(then["figures"]["nmse"], rel=0.05, abs=2e-4)
         for key in ("uplink_sum_se", "downlink_sum_se"):
-            assert now["figures"][key] == pytest.approx(then["figures"][key], abs=2**0.5 * SINR_DB / 3)
+            assert now["figures"][key] == pytest.approx(then["figures"][key], abs=3 * spread(10) / np.log(2))
