@@ -6,9 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from dsp.csi import ChannelEstimate
-from dsp.mimo.error import predicted_sinr
-from dsp.mimo.selectivity import few_subcarriers
+from dsp.mimo.error import few_subcarriers, predicted_sinr
 from dsp.streams.rows import StreamMap
+
+_LEAST_OVER_ERROR = 1.5
+"""A stream's channel whose power is not this many times its error's may be nothing but that error."""
 
 
 def stream_channels(csi: ChannelEstimate, rows: StreamMap) -> ChannelEstimate:
@@ -43,28 +45,27 @@ def choose_ranks(
     users: Sequence[int],
     precoder: Callable[[ChannelEstimate], np.ndarray],
     most: int,
-    ceiling: float = np.inf,
-) -> list[int]:
-    """Every user's rank, which is 0 unless it is among `users`, for an estimate with a row for each stream.
+) -> dict[int, int]:
+    """The rank of each of `users`, for an estimate with a row for each stream.
 
-    Each of those has one stream. Further ones are tried from the strongest down, and kept if the predicted sum rate
-    rises, up to `most` streams in all. `precoder` gives the weights as they would be sent, with their powers, and
-    `ceiling` is the SINR above which no scheme carries more.
+    Each has one stream. Further ones are tried from the strongest down, and kept if the predicted sum rate rises, up
+    to `most` streams in all. `precoder` gives the weights as they would be sent, with their powers.
     """
     few = few_subcarriers(csi.channel.shape[1])
     sounded = csi.sounded and replace(csi.sounded, beams=np.ascontiguousarray(csi.sounded.beams[:, few]))
     csi = replace(csi, channel=np.ascontiguousarray(csi.channel[:, few]), sounded=sounded)
 
-    def sum_rate(ranks: list[int]) -> float:
+    def sum_rate(ranks: dict[int, int]) -> float:
         served = csi.of(rows.streams_of(users, ranks))
-        return float(np.log1p(np.minimum(predicted_sinr(served, precoder(served)), ceiling)).sum())
+        return float(np.log1p(predicted_sinr(served, precoder(served))).sum())
 
-    ranks = [int(user in users) for user in range(rows.users)]
-    strength = np.sum(np.abs(csi.channel) ** 2, axis=(1, 2))
-    further = sorted(set(rows.streams_of(users)) - set(rows.streams_of(users, ranks)), key=lambda row: -strength[row])
+    ranks = dict.fromkeys(users, 1)
+    strength = np.mean(np.abs(csi.channel) ** 2, axis=(1, 2))
+    known = strength > _LEAST_OVER_ERROR * np.broadcast_to(csi.error_var, csi.channel.shape[::2]).mean(axis=1)
+    further = [row for row in rows.streams_of(users) if row % rows.layers and known[row]]
     best = sum_rate(ranks) if further else 0.0
-    for user in map(rows.user_of_stream, further):
-        tried = [rank + (each == user) for each, rank in enumerate(ranks)]
-        if sum(tried) <= most and (rate := sum_rate(tried)) > best:
+    for user in map(rows.user_of_stream, sorted(further, key=lambda row: -strength[row])):
+        tried = ranks | {user: ranks[user] + 1}
+        if sum(tried.values()) <= most and (rate := sum_rate(tried)) > best:
             ranks, best = tried, rate
     return ranks

@@ -25,7 +25,7 @@ def equalise_jointly(
 
     Source: Tse and Viswanath, "Fundamentals of Wireless Communication", 2005, section 8.3.3.
     """
-    users, antennas, _, count = grid.shape
+    users, antennas = grid.shape[:2]
     parted = COVERS @ (grid[:, :, :2] * pilots[:, None].conj()).astype(complex) / 2
     unused = parted[:, :, rank:].reshape(users, antennas, -1)
     unexplained = np.concatenate([_far_delays(parted[:, :, :rank], subcarriers), unused], axis=-1)
@@ -34,16 +34,27 @@ def equalise_jointly(
     floor = _LOADING * np.mean(np.abs(parted) ** 2, axis=(1, 2, 3)) + 1e-30
     whitening = np.linalg.inv(np.linalg.cholesky(covariance + floor[:, None, None] * np.eye(antennas)))
 
-    noisy = (whitening[:, None] @ parted[:, :, :rank].swapaxes(1, 2)).reshape(-1, antennas, count)
-    gains, gain_var = smooth_band(noisy, subcarriers, np.full(len(noisy), 0.5), subcarriers)
-    gains = gains.reshape(users, rank, antennas, count).transpose(0, 3, 1, 2)  # Each is G transposed.
-    matched = gains.conj() / (1 + gain_var.reshape(users, rank).sum(axis=1))[:, None, None, None]
+    gains, gain_var = _smoothed(whitening[:, None] @ parted[:, :, :rank].swapaxes(1, 2), subcarriers)
+    gains = gains.transpose(0, 3, 1, 2)  # Each is G transposed.
+    matched = gains.conj() / (1 + gain_var.sum(axis=1))[:, None, None, None]
     inverse = np.linalg.inv(matched @ gains.mT + np.eye(rank))
     error = np.diagonal(inverse, axis1=-2, axis2=-1).real
     passed = np.maximum(1 - error, 1e-6)
     combiner = (inverse @ matched @ whitening[:, None] / passed[..., None]).astype(np.complex64)
     symbols = np.einsum("ufra,uasf->ursf", combiner, grid[:, :, 2:].astype(np.complex64, copy=False))
     return symbols, np.maximum(error / passed, 1e-9).swapaxes(1, 2)
+
+
+def _smoothed(noisy: np.ndarray, subcarriers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(users, rank, antennas, F) gains from whitened pilots, and the (users, rank) variance of their error.
+
+    A precoded stream keeps nearly one direction across the band. Each direction is smoothed by itself, so that the
+    noise in the weak ones is dropped.
+    """
+    directions = np.linalg.eigh(noisy @ noisy.conj().mT)[1]
+    rows = (directions.conj().mT @ noisy).reshape(-1, 1, len(subcarriers))
+    smooth, error_var = smooth_band(rows, subcarriers, np.full(len(rows), 0.5), subcarriers)
+    return directions @ smooth.reshape(noisy.shape), error_var.reshape(noisy.shape[:3]).mean(axis=2)
 
 
 def _far_delays(gains: np.ndarray, subcarriers: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Whose each port and each stream is."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import groupby
 
 
 @dataclass(frozen=True)
@@ -12,7 +13,7 @@ class StreamMap:
 
     Example:
         >>> rows = StreamMap(users=3, antennas=2, layers=2)
-        >>> rows.ports_of([0, 2]), rows.streams_of([0, 2], ranks=[1, 2, 2]), rows.user_of_stream(5)
+        >>> rows.ports_of([0, 2]), rows.streams_of([0, 2], ranks={0: 1, 2: 2}), rows.user_of_stream(5)
         ([0, 1, 4, 5], [0, 4, 5], 2)
     """
 
@@ -34,13 +35,17 @@ class StreamMap:
         """Those users' ports."""
         return [user * self.antennas + antenna for user in users for antenna in range(self.antennas)]
 
-    def streams_of(self, users: Iterable[int], ranks: Sequence[int] | None = None) -> list[int]:
-        """Those users' streams: all, or as many as `ranks`, which has an entry for every user."""
+    def streams_of(self, users: Iterable[int], ranks: Mapping[int, int] | None = None) -> list[int]:
+        """Those users' streams: all, or as many as each one's rank."""
         return [u * self.layers + n for u in users for n in range(self.layers if ranks is None else ranks[u])]
 
     def user_of_port(self, port: int) -> int:
-        """Whose a port is."""
-        return port // self.antennas
+        """Whose a port is. Probes are numbered after the ports, and here after the users."""
+        return port // self.antennas if port < self.ports else port - self.ports + self.users
+
+    def together(self, ports: Iterable[int]) -> list[list[int]]:
+        """Some ports, in a list for each user or probe."""
+        return [list(own) for _, own in groupby(ports, self.user_of_port)]
 
     def user_of_stream(self, stream: int) -> int:
         """Whose a stream is."""

@@ -19,7 +19,7 @@ from testbed.cli.tables import shown, table
 from testbed.errors import InputError
 from testbed.files.channels import ChannelFile, Layout, open_channels
 from testbed.files.channels.layout import CHOICES
-from testbed.plugins import exists, load_plugins
+from testbed.plugins import exists, load_plugins, wideband_transfer
 from testbed.studies.own_channels import ZERO_FILL, fill_in, score_methods
 
 
@@ -144,5 +144,6 @@ def _scored(
     count = options["receivers"] or max(1, geometry.antennas // 4)
     chosen = listed or select_receivers(geometry, count, options["selection"], options["seed"])
     receive = receive_indices(chosen, geometry.antennas)
-    methods = [*(options["methods"] or transfer_methods()), ZERO_FILL]
+    usual = [name for name in transfer_methods() if not ((own := wideband_transfer(name)) and own.remembers)]
+    methods = [*(options["methods"] or usual), ZERO_FILL]
     return receive.tolist(), score_methods(found, receive, geometry, options["snr_db"], methods, options["seed"])

@@ -10,6 +10,7 @@ import scipy.fft
 
 from dsp.modem.sequences import known_symbols
 from dsp.modem.sync import Preamble
+from dsp.streams.rows import StreamMap
 from testbed.frame.bursts import Span
 from testbed.frame.numerology import FrameSettings
 from testbed.frame.slots import DOWNLINK_PILOTS, SLOTS, Part, parse_schedule
@@ -60,9 +61,12 @@ class Layout:
         free_running: bool,
         max_frequency: float,
         clock_per_carrier: float = 0.0,
+        user_antennas: int = 1,
     ) -> None:
         self.schedule, self.parts = frame.schedule, parse_schedule(frame.schedule, frame.riding_sounding)
-        self.antennas, self.receive, self.users = antennas, receive, users
+        self.antennas, self.receive, self.rows = antennas, receive, StreamMap(users, user_antennas)
+        self.users = self.ports = self.rows.ports
+        """The users' antennas. Each is a terminal, with its own pilots and its own row in a channel."""
         self.sample_rate = sample_rate
         self.amplitude = amplitude
         """Of one subcarrier of one user's signal, at a full scale of 1."""
@@ -84,11 +88,11 @@ class Layout:
         self.tones = ((np.arange(tones) + 0.5) * frame.used / tones).astype(int)
         """Positions, among the subcarriers, of the known symbols from which phase is tracked."""
         self.data = np.setdiff1d(np.arange(frame.used), self.tones)
-        self.pilots = CombPilots("uplink pilots", users, frame.pilot_comb, self.subcarriers, ())
+        self.pilots = CombPilots("uplink pilots", self.ports, frame.pilot_comb, self.subcarriers, ())
         self.sounding = CombPilots("sounding", antennas, frame.widest_comb, self.subcarriers, self.tones.tolist())
         self.sounding_boost = frame.widest_comb**0.5
         """A sounding antenna puts its whole power into its comb."""
-        sizes = frame.slot_sizes(antennas, users, streams)
+        sizes = frame.slot_sizes(antennas, self.ports, streams * user_antennas)
         self._symbols = {letter: slot.symbols(sizes) for letter, slot in SLOTS.items()}
 
         count = min(_BEACON_ANTENNAS, antennas)

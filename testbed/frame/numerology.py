@@ -71,6 +71,6 @@ class FrameSettings(Section):
         """The modem."""
         return Ofdm(self.fft_size, self.prefix, self.used)
 
-    def slot_sizes(self, antennas: int, users: int, streams: int) -> SlotSizes:
+    def slot_sizes(self, antennas: int, ports: int, beams: int) -> SlotSizes:
         """What the lengths of the slots depend on."""
-        return SlotSizes(antennas, users, streams, self.pilot_comb, self.widest_comb, self.data_symbols)
+        return SlotSizes(antennas, ports, beams, self.pilot_comb, self.widest_comb, self.data_symbols)

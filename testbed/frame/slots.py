@@ -17,9 +17,10 @@ class SlotSizes(NamedTuple):
     """What the lengths of the slots depend on."""
 
     antennas: int
-    users: int
-    streams: int
-    """The most users that the downlink serves at once."""
+    ports: int
+    """The users' antennas."""
+    beams: int
+    """The most of those that the downlink serves at once."""
     pilot_comb: int
     sounding_comb: int
     data_symbols: int
@@ -44,13 +45,13 @@ class Slot:
 
 SLOTS = {
     "B": Slot("beacon", "access", None, lambda _: 0),  # Its three bursts hold preambles, not OFDM symbols.
-    "P": Slot("uplink pilots", "uplink", "uplink", lambda n: ceil(n.users / n.pilot_comb)),
+    "P": Slot("uplink pilots", "uplink", "uplink", lambda n: ceil(n.ports / n.pilot_comb)),
     "U": Slot("uplink data", "uplink", "uplink", lambda n: n.data_symbols, "P", "detected"),
     "D": Slot("downlink", "downlink", "downlink", lambda n: DOWNLINK_PILOTS + n.data_symbols, "PC", "precoded"),
     "G": Slot("guard", None, None, lambda _: 1),
     "N": Slot("noise capture", "uplink", None, lambda _: 4),
     "C": Slot("sounding", "sounding", "downlink", lambda n: ceil(n.antennas / n.sounding_comb)),
-    "R": Slot("beam sounding", "beams", "downlink", lambda n: max(n.streams, 1), "PC", "steered"),
+    "R": Slot("beam sounding", "beams", "downlink", lambda n: max(n.beams, 1), "PC", "steered"),
     "L": Slot("calibration pilot", "uplink", "uplink", lambda _: 1),
 }
 DATA_SLOTS: dict[Direction, str] = {"uplink": "U", "downlink": "D"}

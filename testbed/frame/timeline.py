@@ -68,7 +68,7 @@ class Timeline:
         return [self._burst("downlink", what, slots, layout.preamble_offset(layout.beacon) + length)]
 
     def _access(self) -> list[PlannedBurst]:
-        layout, terminals = self._layout, self._users + self._probe
+        layout, terminals = self._layout, self._users * self._layout.rows.antennas + self._probe
         in_turn = terminals * layout.request_turn - layout.margin
         asking = layout.preamble_offset(layout.request) if layout.free_running else in_turn
         answering = terminals * layout.acknowledgement_turn

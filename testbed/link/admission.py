@@ -1,6 +1,6 @@
 """What the base station knows of each terminal's synchronisation: from requests, reports and their absence alone."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
@@ -26,12 +26,14 @@ class Admission:
     def __init__(self, settings: LinkSettings) -> None:
         self._terminals, self._layout = settings.terminals, settings.layout
         self.connected: frozenset[int] = frozenset()
+        self.users: frozenset[int] = frozenset()
+        """Those whose ports are connected."""
         self._statuses: dict[int, Status] = {}
         self._failed_frames: Counter[int] = Counter()
         self._excess_db: dict[int, float] = {}
         """Each user's SNR on the downlink over that on the uplink, as measured."""
-        self.downlink_power = np.ones(settings.layout.users)
-        """(users,) factors that take each user's pilots to the SNR that its downlink has."""
+        self.downlink_power = np.ones(settings.layout.ports)
+        """(ports,) factors that take each port's pilots to the SNR that its downlink has."""
 
     def call(self, everyone: bool) -> list[int]:
         """Who takes part in an access: everyone, or only those who seem to have lost touch."""
@@ -41,21 +43,29 @@ class Admission:
     def admit(self, called: Collection[int], requests: Sequence[PilotEstimate], statuses: Mapping[int, Status]) -> None:
         """Take the requests that were heard, and the reports that arrived after their acknowledgements."""
         heard = {terminal for each in requests for terminal in each.users.tolist()}
-        self.connected = self.connected.difference(called) | heard
+        rows = self._layout.rows
+        self.connected = self.connected.difference(called).union(
+            *(own for own in rows.together(called) if heard.intersection(own))
+        )
+        self.users = frozenset(rows.user_of_port(port) for port in self.connected if port < rows.ports)
         self._failed_frames -= Counter({terminal: self._failed_frames[terminal] for terminal in called})
         self._statuses |= statuses
+        by_user: dict[int, list[tuple[float, float]]] = defaultdict(list)
         for each in requests:
             snrs = (mean_power(each.channel) - each.error_var) / (each.noise_var + 1e-30)
-            for user, snr in zip(each.users.tolist(), snrs.tolist(), strict=True):
-                if user in statuses and user < self._layout.users and snr > 0:
-                    self._compare(user, snr / statuses[user].amplitude ** 2, statuses[user].beacon_snr)
-        amplitudes = [self._statuses[k].amplitude if k in self._statuses else 1 for k in range(self._layout.users)]
-        self.downlink_power = 10 ** (self._clear_excess_db() / 10) / np.square(amplitudes)
+            for port, snr in zip(each.users.tolist(), snrs.tolist(), strict=True):
+                if (status := statuses.get(port)) and port < rows.ports and snr > 0:
+                    by_user[rows.user_of_port(port)].append((snr / status.amplitude**2, status.beacon_snr))
+        for user, ports in by_user.items():
+            self._compare(user, *max(ports))  # A weak antenna's two SNRs are mostly noise.
+        amplitudes = [self._statuses[k].amplitude if k in self._statuses else 1 for k in range(rows.ports)]
+        self.downlink_power = 10 ** (self._clear_excess_db().repeat(rows.antennas) / 10) / np.square(amplitudes)
 
     def note(self, served: Iterable[int], intact: Collection[int]) -> None:
-        """End a frame in which some terminals were served, and some were known to get or send a block intact."""
-        for terminal in served:
-            self._failed_frames[terminal] = 0 if terminal in intact else self._failed_frames[terminal] + 1
+        """End a frame in which some users were served, and some were known to get or send a block intact."""
+        for user in served:
+            for port in self._layout.rows.ports_of([user]):
+                self._failed_frames[port] = 0 if user in intact else self._failed_frames[port] + 1
 
     def margin(self, direction: Direction, terminals: Iterable[int]) -> int:
         """Samples of silence that a burst needs for some terminals. The prefix leaves room for late paths."""
@@ -76,7 +86,7 @@ class Admission:
 
     def _clear_excess_db(self) -> np.ndarray:
         """(users,) what stands out from the fading: in all users' mean, or in one user's difference from that."""
-        excess_db, users = np.zeros(self._layout.users), list(self._excess_db)
+        excess_db, users = np.zeros(self._layout.rows.users), list(self._excess_db)
         if users:
             measured = np.array(list(self._excess_db.values()))
             common = float(np.median(measured))

@@ -10,6 +10,8 @@ from dsp.metrics import effective_sinr
 from dsp.mimo.beam_sounding import remaining_error_var
 from dsp.mimo.error import predicted_sinr
 from dsp.motion.alignment import mean_power
+from dsp.streams.choice import stream_channels
+from dsp.streams.rows import StreamMap
 from testbed.link.csi.source import Findings
 from testbed.link.precoding import Precoder
 
@@ -19,30 +21,47 @@ class Downlink:
     """An estimate for one time, and what follows from it. Each of those is worked out when it is first needed."""
 
     estimate: ChannelEstimate
-    """(users, F, M) from the DACs; zero for a user of whom nothing is known."""
+    """(ports, F, M) from the DACs; zero for a user of whom nothing is known."""
     findings: Findings
-    users: list[int]
-    """Who get a beam."""
+    ranks: dict[int, int]
+    """The users who get beams, and how many streams each."""
     precoder: Precoder
+    rows: StreamMap
     slots: tuple[int, ...] = ()
     """The frame's D slots that it served."""
     sent_at: float | None = None
     """When it really went out, in seconds."""
 
+    @property
+    def users(self) -> list[int]:
+        """Who get a beam."""
+        return list(self.ranks)
+
+    @property
+    def streams(self) -> list[int]:
+        """The K that are sent."""
+        return self.rows.streams_of(self.ranks, self.ranks)
+
     @cached_property
     def weights(self) -> np.ndarray:
-        """(K, F, M) of `users`."""
+        """(K, F, M) of `streams`."""
         return self.precoder.weights(self._served) if self.users else self._served.channel
 
     @cached_property
     def sinr(self) -> np.ndarray:
-        """(K, F) that `users` are expected to get; linear."""
+        """(K, F) that `streams` are expected to get; linear."""
         return predicted_sinr(self._served, self.weights) if self.users else np.ones((0, 1))
 
     @property
     def effective_sinr(self) -> dict[int, float]:
         """By user: the flat SINR that a good code across the band would see."""
-        return dict(zip(self.users, effective_sinr(self.sinr).tolist(), strict=True))
+        return self.by_user(effective_sinr(self.sinr))
+
+    def by_user(self, sinr: np.ndarray) -> dict[int, float]:
+        """From the streams' (K,) SINRs: the one at which each of a user's streams would carry their mean rate."""
+        if len(sinr) > len(self.ranks):
+            sinr = np.array([effective_sinr(own) for own in np.split(sinr, np.cumsum([*self.ranks.values()])[:-1])])
+        return dict(zip(self.ranks, sinr.tolist(), strict=True))
 
     @property
     def rate(self) -> float:
@@ -51,7 +70,7 @@ class Downlink:
 
     @cached_property
     def expected_nmse(self) -> dict[int, float]:
-        """By user; linear."""
+        """By port; linear."""
         if self.findings.expected_nmse is not None:
             return self.findings.expected_nmse
         power = mean_power(self.estimate.channel).tolist()
@@ -64,4 +83,4 @@ class Downlink:
 
     @cached_property
     def _served(self) -> ChannelEstimate:
-        return self.estimate.of(self.users)
+        return stream_channels(self.estimate, self.rows).of(self.streams)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from testbed.calibration.saved import SavedCalibration
 from testbed.frame.bursts import BurstTransport
 from testbed.link.admission import Admission
+from testbed.link.csi.perfect import Ceiling
 from testbed.link.procedure import Work, run_frame
 from testbed.link.station import Decisions, Knowledge, Station, StationLog
 from testbed.link.users import Terminals, Users
@@ -61,8 +62,8 @@ class Link:
     HARQ, scheduler and sounding policy. They share only the terminals' synchronisation and the queues of packets.
     """
 
-    def __init__(self, settings: LinkSettings, queues: Queues | None = None) -> None:
-        self.settings = settings
+    def __init__(self, settings: LinkSettings, queues: Queues | None = None, ceiling: Ceiling | None = None) -> None:
+        self.settings, self._ceiling = settings, ceiling
         self.restart(queues)
 
     def restart(self, queues: Queues | None = None) -> None:
@@ -76,7 +77,7 @@ class Link:
 
     def forget(self) -> None:
         """Start both ends afresh. HARQ and link adaptation carry on."""
-        self._knowledge = [Knowledge(self.settings, *link) for link in self.settings.processing.links]
+        self._knowledge = [Knowledge(self.settings, *link, self._ceiling) for link in self.settings.processing.links]
         self._admission, self._terminals, self._fresh = Admission(self.settings), Terminals(self.settings), True
 
     def run_frame(

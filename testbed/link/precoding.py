@@ -20,7 +20,7 @@ class Precoder:
         self._name, self._precoder = name, plugins.find("precoder", name)
 
     def weights(self, csi: ChannelEstimate) -> np.ndarray:
-        """(K, F, M) weights. Every precoder has the same budget, a mean power of 1 for each user."""
+        """(K, F, M) weights. Every precoder has the same budget, a mean power of 1 for each stream."""
         shape = csi.channel.shape
         with plugins.blamed_on("precoder", self._name):
             weights = complex64_array("its result", self._precoder(csi), "...")

@@ -26,7 +26,7 @@ def run_frame(air: AirInterface, feedback: FeedbackChannel, station: Station, us
                     station.admit(called, air.take_requests(), statuses)
 
                 case "uplink":
-                    station.mac.take_backlog(feedback.carry_backlog(users.mac.backlog(users.sync)))
+                    station.mac.take_backlog(feedback.carry_backlog(users.mac.backlog(users.synchronised)))
                     grants, expected, margin = station.schedule_uplink(part)
                     sent = users.transmit(part, grants)
                     received = air.uplink(part.label, part.slots, sent, users.sync, expected, margin)

@@ -9,15 +9,17 @@ import numpy as np
 from dsp.array.calibration import Calibration
 from dsp.csi import ChannelEstimate, CsiReport, Measurement, PilotEstimate
 from dsp.mimo.beam_sounding import sounding_beams
+from dsp.streams.choice import choose_ranks, stream_channels
 from testbed.calibration.saved import SavedCalibration
 from testbed.frame.slots import Direction, Part
 from testbed.link.admission import Admission
 from testbed.link.csi.methods import make_source
+from testbed.link.csi.perfect import Ceiling
 from testbed.link.csi.sounding_policy import SoundingPolicy
 from testbed.link.downlink import Downlink
 from testbed.link.measuring import UplinkEstimator, reported
 from testbed.link.precoding import Precoder
-from testbed.link.uplink import at_antennas, predict_uplink_sinr, read_uplink, requests_at_antennas
+from testbed.link.uplink import at_antennas, data_ports, predict_uplink_sinr, read_uplink, requests_at_antennas
 from testbed.mac.ends import Recorded, StationFrame
 from testbed.mac.feedback import Status
 from testbed.mac.messages import Grant, UserReport
@@ -36,7 +38,7 @@ class Decisions:
     called: Mapping[str, Sequence[int]]
     """The terminals of each access, by the label of its beacon."""
     beams: np.ndarray | None
-    """(users, F, M) of its R slot."""
+    """(ports, F, M) of its R slot."""
     sounding: bool
     """Whether it sent its C slots."""
     margins: Mapping[str, int]
@@ -46,11 +48,11 @@ class Decisions:
 class Knowledge:
     """What one method, with one precoder, has learnt from its own frames."""
 
-    def __init__(self, settings: LinkSettings, method: str, precoder: str) -> None:
+    def __init__(self, settings: LinkSettings, method: str, precoder: str, ceiling: Ceiling | None) -> None:
         self.settings, self.method = settings, method
-        self.estimator = UplinkEstimator(settings.processing.estimator, settings.layout.users)
-        self.smoother = UplinkEstimator("smoothed", settings.layout.users)
-        self.source, self.precoder = make_source(method, settings), Precoder(precoder, settings.power)
+        self.estimator = UplinkEstimator(settings.processing.estimator, settings.layout.ports)
+        self.smoother = UplinkEstimator("smoothed", settings.layout.ports)
+        self.source, self.precoder = make_source(method, settings, ceiling), Precoder(precoder, settings.power)
         self.policy = SoundingPolicy(settings, method)
         self.uplink: ChannelEstimate | None = None
         """The latest. Uplink data shares a burst with its pilots, so it is scheduled from earlier ones."""
@@ -63,12 +65,12 @@ class StationLog:
     method: str
     noise_var: float | None = None
     uplink: ChannelEstimate | None = None
-    """After calibration, with a row for every user."""
+    """After calibration, with a row for every port."""
     piloted_at: float | None = None
     """When the earliest of the latest pilots were sent."""
     downlinks: list[Downlink] = field(default_factory=list)
     beams: np.ndarray | None = None
-    """(users, F, M) of the R slot; zero for a user that was not served."""
+    """(ports, F, M) of the R slot; zero for a user that was not served."""
     soundings: dict[int, CsiReport] = field(default_factory=dict)
 
     @property
@@ -92,12 +94,12 @@ class Station:
     ) -> None:
         self._knowledge, self._admission, self.mac, self._air = knowledge, admission, mac, air
         self._settings, self._layout = knowledge.settings, knowledge.settings.layout
-        self._turn, self._recorded = turn, recorded
+        self._turn, self._recorded, self._rows = turn, recorded, knowledge.settings.users.rows
         self.calibration = calibration
         """Kept up to date with the drift that the probe shows."""
         self.log = StationLog(knowledge.method)
         self.beamed: list[int] = []
-        """The users of the R slot."""
+        """The ports of the R slot."""
         self._sounding: bool | None = None
         self._planned: Downlink | None = None
         """From all that has been measured so far."""
@@ -121,7 +123,8 @@ class Station:
 
     def schedule_uplink(self, part: Part) -> tuple[tuple[Grant, ...], list[int], int]:
         """Who sends what in a part, at the rates that the latest pilots allow; who is expected; and the margin."""
-        connected, latest = self._admission.connected, self._knowledge.uplink
+        connected, latest = self._admission.users, self._knowledge.uplink
+        latest = latest and data_ports(latest, self._rows)
         users = [user for user in self.mac.served("uplink", connected, latest) if user in connected]
         adapting = "U" in part.slots and self._settings.data["uplink"].modulation == "adaptive"
         sinr = predict_uplink_sinr(latest if adapting else None, users, self._settings.processing.detector)
@@ -146,7 +149,9 @@ class Station:
                 knowledge.estimator.measurement("pilots", combs, uplink, power, self._air.frame, self._chains)
             )
         if log.uplink is not None:
-            self._deferred.append(partial(self.mac.receive, part, grants, received, log.uplink.channel, log.noise_var))
+            grids = {self._rows.user_of_port(port): grid for port, grid in received.items()}
+            channel = log.uplink.channel[:: self._rows.antennas]
+            self._deferred.append(partial(self.mac.receive, part, grants, grids, channel, log.noise_var))
         if not self._settings.processing.defer:
             self._decode()
 
@@ -155,7 +160,7 @@ class Station:
         if self._sounding is None:
             policy, following = self._knowledge.policy, self._layout.next_downlink(part)
             planned = self._plan(following) if policy.weighs and following else None
-            self._sounding = policy.sounds(planned and planned.rate, self._admission.connected)
+            self._sounding = policy.sounds(planned and planned.rate, self._admission.users)
             self._sounding = self._recorded.sounding if self._recorded else self._sounding
         return self._sounding
 
@@ -169,16 +174,16 @@ class Station:
         if probe is not None and probe in reports and self.calibration:
             self.calibration = self.calibration.followed("transmit", reports[probe].channel)
         self.log.soundings = {user: report for user, report in reports.items() if user != probe}
-        self._knowledge.policy.take_reports(reports.keys())
+        self._knowledge.policy.take_reports({self._rows.user_of_port(port) for port in reports})
         if self.log.soundings:
-            self._observe(reported(self.log.soundings, self._layout.users, time, self._air.frame))
+            self._observe(reported(self.log.soundings, self._layout.ports, time, self._air.frame))
 
     def sound_beams(self, part: Part) -> ArrayBurst | None:
         """Pilots on beams that span the channels of the users who are about to be served."""
         planned, beams = self._plan(part), self._recorded.beams if self._recorded else None
-        if beams is None and planned and (users := planned.users):
+        if beams is None and planned and (ports := self._rows.ports_of(planned.users)):
             beams = np.zeros_like(planned.estimate.channel)
-            beams[users] = sounding_beams(planned.estimate.channel[users], self._layout.subcarriers)
+            beams[ports] = sounding_beams(planned.estimate.channel[ports], self._layout.subcarriers)
         self.log.beams = beams
         if beams is None:
             return None
@@ -190,21 +195,24 @@ class Station:
         if self.log.beams is not None:
             silent = CsiReport(np.zeros((len(self._layout.subcarriers), len(self.beamed))), 0.0, 1.0)
             reports = dict.fromkeys(self.beamed, silent) | dict(reports)
-            self._observe(reported(reports, self._layout.users, time, self._air.frame, self.log.beams[self.beamed]))
+            self._observe(reported(reports, self._layout.ports, time, self._air.frame, self.log.beams[self.beamed]))
 
     def precode(self, part: Part) -> tuple[tuple[Grant, ...], str, ArrayBurst | None]:
         """Who gets what in a part; the slots that are sent; and their burst, with each block on its user's beam."""
         data, sounding = part.split_sounding()
         planned, sounds = self._plan(part), sounding is not None and self.sounds(part)
-        self.mac.served("downlink", self._admission.connected, None)  # They are due their blocks, known or not.
+        self.mac.served("downlink", self._admission.users, None)  # They are due their blocks, known or not.
         users = planned.users if planned else []
         with self._air.stopwatch.stage("precoding"):
             adapting = planned and self._settings.data["downlink"].modulation == "adaptive"
             sinr = planned.effective_sinr if planned and adapting else dict.fromkeys(users)
+        grants = self.mac.grants("downlink", data, sinr, planned.ranks if planned else None)
+        if planned and (ranks := {user: self.mac.ranks.get(user, 1) for user in users}) != planned.ranks:
+            planned = replace(planned, ranks=ranks)  # A block that goes again keeps its rank.
+        with self._air.stopwatch.stage("precoding"):
             weights = (
                 planned.weights if planned else np.zeros((0, len(self._layout.subcarriers), self._layout.antennas))
             )
-        grants = self.mac.grants("downlink", data, sinr)
         if planned:
             self._planned, planned.slots = None, tuple({grant.slot for grant in grants})
             self.log.downlinks.append(planned)
@@ -212,7 +220,8 @@ class Station:
         grids = [ArrayGrid(self._antennas, self.mac.send(data, grants, users), sending)]
         if sounding and sounds:
             grids.append(sounding_grid(self._layout, sounding.slots))
-        burst = self._burst(part, grids, self._listening if sounds else users, planned and planned.estimate.time)
+        listeners = self._listening if sounds else self._rows.ports_of(users)
+        burst = self._burst(part, grids, listeners, planned and planned.estimate.time)
         return grants, part.slots if sounds else data.slots, burst
 
     def note_downlink(self, time: float) -> None:
@@ -230,7 +239,7 @@ class Station:
         with self._air.stopwatch.stage("uplink"):
             self._decode()
         if not self.log.downlinks and (unsent := self._plan(None)):  # A frame with no downlink is scored too.
-            self.log.downlinks.append(replace(unsent, users=[]))
+            self.log.downlinks.append(replace(unsent, ranks={}))
         if not self._learnt:
             with self._air.stopwatch.stage("learning"):
                 self._knowledge.source.learn()
@@ -254,7 +263,7 @@ class Station:
 
     def _plan(self, part: Part | None) -> Downlink | None:
         """The downlink for the time of a part's burst, if that comes next; None if nothing is known."""
-        source, connected = self._knowledge.source, self._admission.connected
+        source, connected = self._knowledge.source, self._admission.users
         if self.log.uplink is None and self.log.method != "feedback":
             return None
         time = self._air.plan(part.label) if part else self._air.time
@@ -262,10 +271,20 @@ class Station:
             with self._air.stopwatch.stage("transfer"):
                 if (csi := source.estimate(time)) is None:
                     return None
-            served = self.mac.served("downlink", connected, csi) if part else ()
-            users = [user for user in served if user in connected and csi.channel[user].any()]
-            self._planned = Downlink(csi, source.findings, users, self._knowledge.precoder)
+            streams, rows = stream_channels(csi, self._rows), self._rows
+            strongest = streams if rows.layers == 1 else streams.of(range(0, rows.streams, rows.layers))
+            served = self.mac.served("downlink", connected, strongest) if part else ()
+            users = [user for user in served if user in connected and strongest.channel[user].any()]
+            self._planned = Downlink(csi, source.findings, self._ranks(streams, users), self._knowledge.precoder, rows)
         return self._planned
+
+    def _ranks(self, csi: ChannelEstimate, users: list[int]) -> dict[int, int]:
+        """How many streams each user should get, from an estimate with a row for each. A frame keeps its first."""
+        ranks = dict.fromkeys(users, self._rows.layers)
+        if self._settings.users.streams == "auto" and not self.mac.ranks:
+            with self._air.stopwatch.stage("precoding"):
+                ranks = choose_ranks(csi, self._rows, users, self._knowledge.precoder.weights, len(self._antennas))
+        return {user: self.mac.ranks.get(user, rank) for user, rank in ranks.items()}
 
     def _decode(self) -> None:
         while self._deferred:

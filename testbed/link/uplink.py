@@ -10,6 +10,7 @@ from dsp.array.calibration import Calibration
 from dsp.csi import ChannelEstimate, PilotEstimate
 from dsp.metrics import effective_sinr
 from dsp.mimo.detection import detect
+from dsp.streams.rows import StreamMap
 from testbed.frame.layout import Layout
 from testbed.phy.pilots import read_pilots, uplink_noise
 
@@ -30,7 +31,7 @@ def requests_at_antennas(
     layout: Layout, requests: Sequence[PilotEstimate], chains: Calibration | None
 ) -> list[PilotEstimate]:
     """The same for the users' access requests."""
-    own = (each.of(range(layout.users)) for each in requests if len(each.subcarriers) >= _FEWEST_SUBCARRIERS)
+    own = (each.of(range(layout.ports)) for each in requests if len(each.subcarriers) >= _FEWEST_SUBCARRIERS)
     combs = [each for each in own if each.users.size]
     if chains is None or not combs:
         return combs
@@ -50,6 +51,11 @@ def read_uplink(
     return noise_var, [
         comb for time, own in bursts.items() for comb in read_pilots(layout, slots, own, noise_var, time)
     ]
+
+
+def data_ports(csi: ChannelEstimate, rows: StreamMap) -> ChannelEstimate:
+    """Each user's first port, from which it sends its data."""
+    return csi if rows.antennas == 1 else csi.of(range(0, rows.ports, rows.antennas))
 
 
 def predict_uplink_sinr(csi: ChannelEstimate | None, users: Sequence[int], detector: str) -> dict[int, float | None]:

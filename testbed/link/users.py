@@ -37,6 +37,11 @@ class Users:
         self._power, self.sync, self.mac = terminals.power, terminals.sync, mac
 
     @property
+    def synchronised(self) -> list[int]:
+        """The users that take part."""
+        return [user for user in self._settings.users.active if user * self._layout.rows.antennas in self.sync]
+
+    @property
     def not_synchronised(self) -> list[int]:
         """The terminals that need an access."""
         return [terminal for terminal in self._settings.terminals if terminal not in self.sync]
@@ -49,13 +54,15 @@ class Users:
         return {k: Status(each.amplitude, each.arrival, each.round_trip, each.snr) for k, each in found.items()}
 
     def transmit(self, part: Part, grants: tuple[Grant, ...]) -> dict[int, np.ndarray]:
-        """The (symbols, F) grid of each terminal: its pilots, and data if it has a grant."""
-        layout, probe = self._layout, self._settings.probe
-        users = [user for user in self._settings.users.active if user in self.sync]
-        own = self.mac.send(part, grants, users)
+        """The (symbols, F) grid of each terminal: its pilots, and a user's granted data on its first antenna."""
+        layout, rows, probe, users = self._layout, self._layout.rows, self._settings.probe, self.synchronised
+        own, ports = self.mac.send(part, grants, users), rows.ports_of(users)
+        if rows.antennas > 1:
+            data, own = own, layout.empty_grid(part.slots, len(ports))
+            own[:: rows.antennas] = data
         for symbols in layout.where(part.slots, "P"):
-            own[:, symbols] = layout.pilots.grid(users)
-        grids = dict(zip(users, own, strict=True))
+            own[:, symbols] = layout.pilots.grid(ports)
+        grids = dict(zip(ports, own, strict=True))
         if "L" in part.slots and probe is not None and probe in self.sync:
             grids[probe] = probe_grid(layout, part.slots)
         return grids
@@ -70,5 +77,9 @@ class Users:
         return measure_beams(self._layout, len(beamed), received)
 
     def decode(self, part: Part, received: Mapping[int, np.ndarray], grants: tuple[Grant, ...]) -> list[UserReport]:
-        """Each user equalises its (symbols, F) grid from its own precoded pilots, decodes it, and reports."""
+        """Each user equalises its ports' (symbols, F) grids from its own precoded pilots, decodes, and reports."""
+        if (rows := self._layout.rows).antennas > 1:
+            received = {
+                rows.user_of_port(own[0]): np.stack([received[at] for at in own]) for own in rows.together(received)
+            }
         return self.mac.receive(part, grants, received)

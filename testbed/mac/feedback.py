@@ -1,6 +1,6 @@
 """Carries the users' reports to the base station: rounded, counted, and now and then lost."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from math import ceil
@@ -44,18 +44,19 @@ class FeedbackChannel:
 
     def carry(self, reports: Mapping[int, CsiReport]) -> dict[int, CsiReport]:
         """One slot's reports as they arrive. The probe is the lab's instrument, so its report costs nothing."""
-        settings, arrived, sizes = self._settings, {}, []
+        settings, arrived, sizes = self._settings, {}, Counter[int]()
         lost = self._draw_losses()
         for terminal, report in reports.items():
             if terminal == settings.probe:
                 arrived[terminal] = report
                 continue
             rounded = quantise(report.channel, settings.feedback.resolution)
-            sizes.append(rounded.bits + _HEADER_BITS)
-            if not lost[terminal]:
+            user = settings.layout.rows.user_of_port(terminal)  # One message holds all of a user's ports.
+            sizes[user] += rounded.bits + _HEADER_BITS
+            if not lost[user]:
                 error_var = report.error_var + rounded.error_var
                 arrived[terminal] = report._replace(channel=rounded.values, error_var=error_var)
-        self._charge(sizes, len(reports) - len(arrived))
+        self._charge(list(sizes.values()), int(lost[list(sizes)].sum()))
         return arrived
 
     def acknowledge(self, reports: Sequence[UserReport]) -> list[UserReport]:
@@ -73,7 +74,7 @@ class FeedbackChannel:
 
     def carry_statuses(self, statuses: Mapping[int, Status]) -> dict[int, Status]:
         """The reports that end an access, as they arrive. Like its grants, they are not charged."""
-        lost = self._losses(b"statuses", 0)
+        lost = self._losses(b"statuses", 0).repeat(self._settings.users.antennas)
         return {terminal: each for terminal, each in statuses.items() if terminal >= len(lost) or not lost[terminal]}
 
     def carry_backlog(self, backlog: Mapping[int, int]) -> dict[int, int]:
@@ -90,7 +91,7 @@ class FeedbackChannel:
         return self._losses(b"reports", self._slots)
 
     def _losses(self, kind: bytes, count: int) -> np.ndarray:
-        users, loss_rate = self._settings.layout.users, self._settings.feedback.loss_rate
+        users, loss_rate = self._settings.users.count, self._settings.feedback.loss_rate
         if not loss_rate:
             return np.zeros(users, bool)
         return np.random.default_rng([self._settings.seed, *kind, self._frame, count]).random(users) < loss_rate

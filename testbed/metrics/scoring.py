@@ -15,7 +15,7 @@ from testbed.settings.link import LinkSettings
 
 def score_frame(settings: LinkSettings, log: FrameLog) -> FrameResult:
     """All that can be measured without a simulator."""
-    air, station, last = log.air, log.station, log.station.downlink
+    air, station, last, rows = log.air, log.station, log.station.downlink, settings.users.rows
     metrics = FrameMetrics(
         frame=log.number,
         method=station.method,
@@ -24,7 +24,7 @@ def score_frame(settings: LinkSettings, log: FrameLog) -> FrameResult:
         late=not log.fresh and went_late(air),
         fresh=log.fresh,
         first=log.first,
-        missed=[terminal for terminal in log.not_synchronised if terminal != settings.probe],
+        missed=sorted({rows.user_of_port(each) for each in log.not_synchronised if each != settings.probe}),
         air_time=sum(sent.samples.shape[1] for sent, _ in air.log) / settings.layout.sample_rate,
         feedback_bits=log.feedback.bits,
         feedback_time=log.feedback.air_time,
@@ -43,8 +43,8 @@ def score_frame(settings: LinkSettings, log: FrameLog) -> FrameResult:
         result.downlink_channel, result.paths = last.estimate.channel, last.findings.paths
         result.downlink_time = last.estimate.time if last.sent_at is None else last.sent_at
     if last and last.users:
-        result.weights = np.zeros_like(last.estimate.channel)
-        result.weights[last.users] = last.weights
+        result.weights = np.zeros((rows.streams, *last.estimate.channel.shape[1:]), last.estimate.channel.dtype)
+        result.weights[last.streams] = last.weights
     with air.stopwatch.stage("scoring"):
         tries = settings.data["uplink"].tries
         result.uplink_blocks = score_blocks(log.users_mac.sent, log.station_mac.received, tries, {})
@@ -67,4 +67,4 @@ def _downlink_blocks(log: FrameLog, tries: int) -> list[Block]:
 
 def _predicted_sinr(downlink: Downlink) -> dict[int, float]:
     """By user. A block's SINR comes from its mean error over the band, so the subcarriers' errors are averaged."""
-    return dict(zip(downlink.users, (1 / np.mean(1 / (downlink.sinr + 1e-30), axis=1)).tolist(), strict=True))
+    return downlink.by_user(1 / np.mean(1 / (downlink.sinr + 1e-30), axis=1))

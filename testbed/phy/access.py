@@ -1,4 +1,7 @@
-"""The B slot: a beacon, the terminals' requests, and the array's acknowledgements."""
+"""The B slot: a beacon, the terminals' requests, and the array's acknowledgements.
+
+Each of a user's antennas has its own turn, but they share one clock, and so one timing, frequency and power.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -11,7 +14,7 @@ from testbed.phy.air import AirInterface, SyncState
 
 _States = dict[int, SyncState]
 _Amplitude = Callable[[int, float], float]
-"""What a terminal sends with, from its number and the SNR at which it heard the beacon."""
+"""What a user or probe sends with, from its number and the SNR at which it heard the beacon."""
 
 
 def access(air: AirInterface, label: str, terminals: Sequence[int], amplitude: _Amplitude = lambda *_: 1.0) -> _States:
@@ -32,13 +35,18 @@ def _beacon(air: AirInterface, label: str, terminals: Sequence[int], amplitude: 
     spans = (Span("B", layout.margin, beacon.length),)
     received = air.fire(label, "downlink", layout.beacon_antennas, samples, terminals, spans)()
     window = received if layout.free_running else received[:, : 2 * layout.margin + beacon.length]
+    rows = dict(zip(terminals, window, strict=True))
+    arrivals = zip(terminals, beacon.find_each(window[:, None], layout.max_frequency), strict=True)
+    heard = {terminal: (beacon.snr(rows[terminal], each.start), each) for terminal, each in arrivals if each}
     found = {}
-    arrivals = beacon.find_each(window[:, None], layout.max_frequency)
-    for terminal, row, arrival in zip(terminals, window, arrivals, strict=True):
-        if arrival:
+    for own in layout.rows.together(terminals):
+        if clear := [heard[terminal] for terminal in own if terminal in heard]:
+            best, arrival = max(clear, key=lambda each: each[0])
             late = 0 if layout.free_running else arrival.start - layout.margin
-            snr = beacon.snr(row, arrival.start)
-            found[terminal] = SyncState(arrival.frequency, late, amplitude=amplitude(terminal, snr), snr=snr)
+            level = amplitude(layout.rows.user_of_port(own[0]), best)
+            for terminal in own:
+                snr = best if len(own) == 1 else beacon.snr(rows[terminal], arrival.start)
+                found[terminal] = SyncState(arrival.frequency, late, amplitude=level, snr=snr)
     return found
 
 
@@ -47,13 +55,13 @@ def _requests_one_by_one(air: AirInterface, label: str, terminals: Sequence[int]
     layout, request = air.layout, air.layout.request
     end, nothing = layout.preamble_offset(request), np.zeros((1, 0), np.complex64)
     spans = (Span("B", layout.margin, request.length),)
-    asked = {}
+    heard = set()
     for terminal, state in found.items():
         received = air.send_up(f"{label} from {terminal}", {terminal: state}, nothing, [end], end, spans)
         if (arrival := request.locate(received)) is not None:
-            asked[terminal] = state
+            heard.add(terminal)
             _note_requests(air, [terminal], received[None], [arrival])
-    return asked
+    return _whole_users(air, found, heard)
 
 
 def _requests_in_turn(air: AirInterface, label: str, terminals: Sequence[int], found: _States) -> _States:
@@ -64,10 +72,14 @@ def _requests_in_turn(air: AirInterface, label: str, terminals: Sequence[int], f
     content = np.repeat(request.samples * layout.level, len(found), axis=0)
     received = air.send_up(label, found, content, starts, end, (Span("B", layout.margin, end - layout.margin),))
     turns = np.array([received[:, start - layout.margin :][:, : layout.request_turn] for start in starts])
-    rows = {}
-    for row, ((terminal, state), arrival) in enumerate(zip(found.items(), request.locate_each(turns), strict=True)):
-        if arrival is not None:
-            asked[terminal], rows[row] = replace(state, round_trip=arrival - layout.margin), arrival
+    located, rows = request.locate_each(turns), {}
+    row_of = {terminal: row for row, terminal in enumerate(found)}
+    for own in layout.rows.together(found):
+        if heard := [(row, start) for row in map(row_of.__getitem__, own) if (start := located[row]) is not None]:
+            _, arrival = heard[0] if len(heard) == 1 else max(heard, key=lambda each: np.linalg.norm(turns[each[0]]))
+            for terminal in own:
+                asked[terminal] = replace(found[terminal], round_trip=arrival - layout.margin)
+                rows[row_of[terminal]] = arrival
     if asked:
         _note_requests(air, list(asked), turns[list(rows)], list(rows.values()))
     return asked
@@ -95,5 +107,10 @@ def _acknowledge(air: AirInterface, label: str, terminals: Sequence[int], asked:
         return {}
     own = np.array([samples.reshape(-1, 1, turn)[terminals.index(terminal)] for terminal, samples in received.items()])
     starts = zip(received, signal.locate_each(own), strict=True)
-    answered = {terminal: asked[terminal] for terminal, start in starts if start is not None}
+    answered = _whole_users(air, asked, {terminal for terminal, start in starts if start is not None})
     return {k: state for k, state in answered.items() if abs(state.arrival - state.round_trip) <= layout.margin}
+
+
+def _whole_users(air: AirInterface, states: _States, passed: set[int]) -> _States:
+    """The states of every user of whose antennas any has passed a step."""
+    return {each: states[each] for own in air.layout.rows.together(states) if passed.intersection(own) for each in own}

@@ -111,13 +111,13 @@ class AirInterface:
     ) -> dict[int, np.ndarray]:
         """Send each terminal's (symbols, F) grid. Returns the (N, symbols + quiet, F) grid of each that is expected.
 
-        That is one grid for all, whether they sent or not. Terminals that run free each have a burst of their own,
+        That is one grid for all, whether they sent or not. Users that run free each have a burst of their own,
         which may be missed.
         """
         layout = self.layout.with_margin(margin or self.layout.margin)
         offset, size = layout.preamble_offset(layout.request), layout.content_length(slots)
         received: dict[int, np.ndarray] = {}
-        for terminals in [[each] for each in grids] if layout.free_running else [list(grids)] * bool(grids):
+        for terminals in layout.rows.together(grids) if layout.free_running else [list(grids)] * bool(grids):
             content = layout.ofdm.modulate(np.stack([grids[terminal] for terminal in terminals]))
             content *= layout.amplitude
             name = f"{label} from {terminals[0]}" if layout.free_running else label
@@ -252,11 +252,12 @@ def _corrected(layout: Layout, received: np.ndarray, listeners: Synchronised, si
     received = shift_frequency(received, -frequency)
     if layout.clock_per_carrier:
         received = resample(received, 0, layout.clock_speed(frequency))
-    aligned = {}
-    for (terminal, state), row in zip(listeners.items(), received, strict=True):
-        start = _content_start(layout, row[None], layout.beacon, state.arrival)
+    aligned, first = {}, 0
+    for own in layout.rows.together(listeners):  # A user's antennas share one timing.
+        rows, first = received[first : first + len(own)], first + len(own)
+        start = _content_start(layout, rows, layout.beacon, listeners[own[0]].arrival)
         if start is not None:
-            aligned[terminal] = row[start : start + size]
+            aligned.update(zip(own, rows[:, start : start + size], strict=True))
     return aligned
 
 

@@ -58,7 +58,7 @@ def _read(path: Path, _version: object, layout: "Layout", users: int, moving: bo
     if file.values.shape[-1] != layout.antennas:
         raise InputError(f"{path} holds no channels of {layout.antennas} antennas; set array.antennas to match it")
     try:
-        file = playable(file, users, moving)
+        file = playable(file, users, layout.user_antennas or 1, moving)
     except InputError as error:
         raise InputError(f"{path} {error}") from None
     file.values.flags.writeable = False

@@ -52,8 +52,8 @@ class Radios:
         self._stack.close()
 
     def downlink(self, samples: ArrayLike, antennas: Sequence[int]) -> Capture:
-        """Send (antennas, length) samples, with I and Q within -1..1. Returns what the users heard, a row each."""
-        return self._send("downlink", samples, antennas, range(self.config.users.count))
+        """Send (antennas, length) samples, with I and Q within -1..1. Returns what each user's antennas heard."""
+        return self._send("downlink", samples, antennas, range(self._layout.ports))
 
     def uplink(self, samples: ArrayLike, users: Sequence[int]) -> Capture:
         """Send (users, length) samples. Returns what the N receivers heard, in the order of `config.receive`."""
@@ -76,7 +76,7 @@ class Radios:
             raise RunError(f"the burst was not sent: {error}") from error
 
     def _checked_senders(self, way: Direction, senders: Sequence[int]) -> tuple[int, ...]:
-        name, count = ("antennas", self._layout.antennas) if way == "downlink" else ("users", self._layout.users)
+        name, count = ("antennas", self._layout.antennas) if way == "downlink" else ("users", self._layout.ports)
         indices = np.atleast_1d(senders)
         whole = indices.ndim == 1 and indices.size and indices.dtype.kind in "iu"
         if not whole or len(set(indices.tolist())) < len(indices) or indices.min() < 0 or indices.max() >= count:

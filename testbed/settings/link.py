@@ -31,5 +31,5 @@ class LinkSettings:
 
     @property
     def terminals(self) -> list[int]:
-        """The users with data, then the probe."""
-        return [*self.users.active, *([] if self.probe is None else [self.probe])]
+        """The ports of the users with data, then the probe."""
+        return [*self.users.rows.ports_of(self.users.active), *([] if self.probe is None else [self.probe])]

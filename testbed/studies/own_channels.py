@@ -1,15 +1,19 @@
 """Transfer on a file's channels: the result, and how far to trust it. Work goes in blocks, to bound its memory."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from dsp.array.geometry import ArrayGeometry
+from dsp.csi import ChannelEstimate
 from dsp.metrics import decibels
 from dsp.transfer.api import explain_transfer
 from dsp.transfer.auto import distrust, explain_wideband
+from testbed import plugins
 from testbed.files.channels.result import ChannelFile, blocks
+from testbed.link.csi.own import Units, apply_wideband
 
 ZERO_FILL = "zero-fill"
 
@@ -78,6 +82,13 @@ def _transfer(
         filled[..., receive] = uplink
         return filled, 0.0
     noise_var = _power(uplink) / (1 + 10 ** (snr_db / 10))
+    if own := plugins.wideband_transfer(method):
+        if own.remembers:
+            raise ValueError(f"{method} has a memory, so it needs a run; play the file with sim.channel.file")
+        scale = np.sqrt(noise_var)[:, None, None]
+        heard = ChannelEstimate(uplink / scale, np.ones(uplink.shape[::2]), 1.0)
+        csi, nmse = apply_wideband(method, heard, receive, geometry, Units(subcarriers))
+        return csi.channel * scale, math.nan if nmse is None else float(nmse.sum())
     if method == "auto" and uplink.shape[1] > 1:
         found = explain_wideband(uplink, receive, geometry, noise_var, subcarriers=subcarriers)
         return found.channel, float(np.sum(np.asarray(found.expected_nmse)))
@@ -87,7 +98,7 @@ def _transfer(
 
 
 def _trust(expected: float, receive: np.ndarray, geometry: ArrayGeometry, snr_db: float, method: str) -> dict[str, Any]:
-    if method == ZERO_FILL:
+    if method == ZERO_FILL or math.isnan(expected):
         return {"expected_nmse_db": None, "warning": None}
     warning = distrust(expected, 10 ** (snr_db / 10), receive, geometry)
     return {"expected_nmse_db": float(decibels(expected)), "warning": warning}

@@ -119,3 +119,8 @@ def test_a_key_that_has_no_effect_is_named(keys, idle):
 @pytest.mark.parametrize("preset", ["paper", "lab", "impaired", "throughput", "pluto-emulated"])
 def test_no_preset_has_one(preset):
     assert not idle_keys(testbed.load_config(preset))
+
+
+def test_a_users_first_antenna_has_the_same_channel_with_or_without_its_second(config):
+    one, two = (channel(config(antennas=count)).rays(0, 0.01).signature for count in (1, 2))
+    assert np.allclose(one.sum(axis=1), two[::2].sum(axis=1), atol=1e-3)

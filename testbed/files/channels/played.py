@@ -17,10 +17,11 @@ _LEAST_CORRELATION = 0.47
 """What a quarter of a wavelength leaves, among scatterers on all sides. The spline is then good to some -40 dB."""
 
 
-def playable(file: ChannelFile, users: int, moving: bool = False) -> ChannelFile:
+def playable(file: ChannelFile, users: int, antennas: int, moving: bool) -> ChannelFile:
     """The file as it is played. With several times, only the first `users` users are kept.
 
-    Only `values`, `paths` and the remarks change: the other fields go on describing the file. Its own are used up.
+    Only the numbers, their rows and the remarks change: the other fields go on describing the file, which is used up.
+    Each user keeps its first `antennas`, at a scale that does not depend on how many those are.
     A series that is `moving` keeps the times at which nobody was heard, since its clock goes on.
     """
     series = len(file.values) // file.batches if moving else len(file.values)
@@ -65,7 +66,12 @@ def playable(file: ChannelFile, users: int, moving: bool = False) -> ChannelFile
     level = (energy / int(present.sum() * channels[0, band].size)) ** 0.5
     channels /= level
     values, paths = np.ascontiguousarray(values[:, :, band]), paths and replace(paths, gains=paths.gains / level)
-    return replace(file, values=values, paths=paths, notes=tuple(notes), warnings=tuple(warnings))
+    if antennas < file.user_antennas:
+        own = slice(None), np.arange(len(rows)) % file.user_antennas < antennas
+        values, paths = values[own], paths and paths.take(own)
+    return replace(
+        file, values=values, paths=paths, user_antennas=antennas, notes=tuple(notes), warnings=tuple(warnings)
+    )
 
 
 def _too_coarse(series: np.ndarray) -> list[str]:

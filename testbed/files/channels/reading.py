@@ -80,6 +80,7 @@ def _file(path: Path, layout: Layout, played: bool, remarks: Remarks) -> Content
     if stored.antennas:
         values = _receiving(values, stored.antennas, layout)
     count = _user_antennas(values.shape[2], layout, remarks)
+    count = values.shape[2] if played else count  # All of them set the scale of a played file.
     values = values[:, :, :count]
     numbers: np.ndarray | PathList
     if found:

@@ -38,7 +38,7 @@ def test_a_streams_error_is_its_ports_errors_in_the_shares_that_it_takes():
 
 @pytest.mark.parametrize(
     ("noise_var", "error_var", "most", "ranks"),
-    [(1e-3, 0, 8, [2, 1, 0]), (1e-3, 0, 2, [1, 1, 0]), (3, 0, 8, [1, 1, 0]), (1e-3, 3, 8, [1, 1, 0])],
+    [(1e-3, 0, 8, [2, 1]), (1e-3, 0, 2, [1, 1]), (3, 0, 8, [1, 1]), (1e-3, 3, 8, [1, 1])],
 )
 def test_a_second_stream_is_sent_only_where_it_is_worth_its_power(noise_var, error_var, most, ranks):
     channel, rows = np.diag([1, 0.5, 1, 0.01, 1, 1]).astype(complex)[:, None], StreamMap(3, 2, 2)
@@ -47,7 +47,7 @@ def test_a_second_stream_is_sent_only_where_it_is_worth_its_power(noise_var, err
     def shared_power(served):
         return zero_forcing(served.channel) / len(served.channel) ** 0.5
 
-    assert choose_ranks(csi, rows, [0, 1], shared_power, most) == ranks
+    assert choose_ranks(csi, rows, [0, 1], shared_power, most) == dict(enumerate(ranks))
 
 
 @pytest.mark.parametrize(("antennas", "rank", "interferers"), [(2, 1, 0), (2, 1, 1), (2, 2, 0), (4, 2, 2)])
