@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from testbed.studies.sweep.figures import DIFFERENCE, LABELS, STATISTICS, Row, is_error_rate
 
 _PANELS_ACROSS = 3
+_ROUNDING = 1e-6
 _DODGE = 0.12
 """Between the curves at one named value, where they would hide each other's intervals."""
 
@@ -97,6 +98,8 @@ def _plot(axes: Axes, rows: list[Row], name: str) -> None:
     if logarithmic:
         axes.set_yscale("log")
     elif name.endswith(DIFFERENCE):
+        if max(map(abs, axes.get_ylim())) < _ROUNDING:
+            axes.set_ylim(-1, 1)
         axes.axhline(0, color="0.4", linewidth=0.8)
     elif not name.endswith("_db"):
         axes.set_ylim(bottom=max(axes.get_ylim()[0], -0.02 * axes.get_ylim()[1]))

@@ -18,7 +18,7 @@ from testbed.studies.sweep.figures import Row, differences, failures, intervals
 from testbed.studies.sweep.grid import Point, build_grid, describe, references
 from testbed.studies.sweep.journal import Journal, open_journal
 from testbed.studies.sweep.report import save
-from testbed.studies.sweep.tasks import Job, Task, begin_call, make_job, repeat_witness, run_task
+from testbed.studies.sweep.tasks import Job, Task, begin_call, make_jobs, repeat_witness, run_task
 from testbed.studies.sweep.workers import Workers, open_workers
 
 _UNCHECKED = "Cannot tell whether %s has changed: %s. If it has, use a new folder."
@@ -71,7 +71,7 @@ def sweep(
     given = {key for tables in (own_file, overrides, points[0].values) for key, _ in flattened(tables)}
     report = on_progress or (lambda *_: None)
     with open_workers(workers, cluster) as run, open_journal(folder, points, level, frames, given) as journal:
-        jobs = [make_job(call, point.config, level, frames) for point in journal.points]
+        jobs = make_jobs(call, [point.config for point in journal.points], level, frames)
         wanted = [(at, trial) for trial in range(trials) for at in range(len(points))]
         if missing := [each for each in wanted if each not in journal.done]:
             journal.check_extensible()

@@ -3,12 +3,13 @@
 No file tells when a part has changed, since its weights may lie anywhere. Its answers do.
 """
 
+import logging
 import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from testbed import plugins
-from testbed.config import Config
+from testbed.config import Config, change_config
 from testbed.config.parts import local_parts, named_parts
 from testbed.errors import RunError
 from testbed.studies.sweep.trial import Metrics, run_trial
@@ -17,6 +18,8 @@ _ROUNDING = 1e-4
 """By how much, relatively, another host's figures may differ."""
 _SMOOTH = ("nmse", "uplink_sum_se", "downlink_sum_se")
 """Counts of errors are left out, since rounding can tip one."""
+_HELD = "Every trial keeps the `random` receivers of the config's seed, since a transfer may be trained for them."
+_REDRAWN = "Each trial draws new `random` receivers. If your transfer is trained for one layout, list array.selection."
 _vouched: dict[str, set[str]] = {}
 """For each call of a sweep that this process has served, the parts that it has shown to answer as they did."""
 
@@ -47,10 +50,24 @@ class Task:
     """A finished trial of that point, with its figures, if the point has parts of the user's."""
 
 
-def make_job(call: str, config: Config, level: str, frames: int) -> Job:
-    """The job of a point with this config."""
-    own = (f"the {kind} {name!r}" for kind, _, name in named_parts(config) if not plugins.is_built_in(kind, name))
-    return Job(call, config.model_dump_json(), level, frames, local_parts(config), " or ".join(own))
+def make_jobs(call: str, configs: list[Config], level: str, frames: int) -> list[Job]:
+    """The job of each point.
+
+    A trial's seed would draw other `random` receivers than those for which a transfer was trained. So if any point has
+    a wideband transfer, all keep the receivers of their own seed, as a dataset does.
+    """
+    drawing = [config for config in configs if config.array.selection == "random"]
+    transfers = {name for config in drawing for kind, name in _own_parts(config) if kind == "transfer"}
+    held = any(map(plugins.wideband_transfer, transfers))
+    if transfers:
+        logging.getLogger("testbed").warning(_HELD if held else _REDRAWN)
+    jobs = []
+    for config in configs:
+        own = " or ".join(f"the {kind} {name!r}" for kind, name in _own_parts(config))
+        if held and config.array.selection == "random":
+            config = change_config(config, {"array.selection": config.receive})
+        jobs.append(Job(call, config.model_dump_json(), level, frames, local_parts(config), own))
+    return jobs
 
 
 def begin_call(call: str) -> None:
@@ -82,6 +99,10 @@ def repeat_witness(task: Task) -> Literal["same", "changed", "random"]:
         return "changed"
     _vouched[job.call].add(job.own_parts)
     return "same" if same else "random"
+
+
+def _own_parts(config: Config) -> list[tuple[plugins.Kind, str]]:
+    return [(kind, name) for kind, _, name in named_parts(config) if not plugins.is_built_in(kind, name)]
 
 
 def _figures(job: Job, trial: int) -> Metrics:

@@ -124,6 +124,17 @@ class TestAPartThatChanges:
         assert len(sweep(tmp_path / "out", f"processing.plugins={plugin}")) == 2
 
 
+@pytest.mark.usefixtures("_no_plots")
+def test_a_trained_transfer_meets_the_receivers_of_its_dataset_in_every_trial(tmp_path, monkeypatch):
+    monkeypatch.setattr("dsp.transfer.api._registered", {})
+    met, sizes = set(), [*TINY, "array.antennas=24"]
+    testbed.register(
+        "transfer", "mine", lambda csi, at, _: met.add(tuple(at)) or np.tile(csi.channel, 3), wideband=True
+    )
+    testbed.sweep(vary={"processing.transfer": ["mine"]}, out=tmp_path, overrides=sizes, trials=4, workers=1)
+    assert met == {tuple(testbed.dataset("paper", 1, sizes).receive)}
+
+
 def test_ctrl_c_says_how_to_resume(tmp_path, monkeypatch):
     def interrupted(config, level, frames, trial):
         if trial == 2:
