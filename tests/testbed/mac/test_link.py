@@ -38,6 +38,18 @@ def run(*overrides, frames):
     return figures(*LEAN, *overrides, preset="throughput", frames=frames)
 
 
+def drop_frames(monkeypatch, now):
+    """At their last burst, by when the users have the downlink."""
+    uplink = AirInterface.uplink
+
+    def failing(air, label, *rest):
+        if "U" in label and now():
+            raise FrameDropped("a node died")
+        return uplink(air, label, *rest)
+
+    monkeypatch.setattr(AirInterface, "uplink", failing)
+
+
 def test_the_preset_delivers_what_its_frame_allows():
     result = figures(preset="throughput", frames=2)
     payload = 10 * 4 * 48 * 48 * 8 * 948 / 1024  # Users, slots, symbols, subcarriers, bits and the top rate.
@@ -100,14 +112,7 @@ def test_a_file_arrives_whole_and_once_through_lost_blocks_reports_and_frames(tm
     config = load_config("throughput", (*LEAN, *files, *lossy, f"processing.overlap={max_tries > 1}".lower()))
     traffic = Traffic(link_settings(config), config.traffic, received=config.payload.received)
     running = Experiment(config, DirectFleet(simulated_radios(build_world(config))), traffic=traffic)
-    uplink = AirInterface.uplink
-
-    def failing(air, label, *rest):
-        if "U" in label and next(bursts) % 5 == 1:  # The users have this frame's downlink by then.
-            raise FrameDropped("a node died")
-        return uplink(air, label, *rest)
-
-    monkeypatch.setattr(AirInterface, "uplink", failing)
+    drop_frames(monkeypatch, lambda: next(bursts) % 5 == 1)
     bursts, copies, failed, dropped = itertools.count(), Copies(config), 0, 0
     for result in running.run_frames(range(60)):
         copies.add(result.metrics)
@@ -152,8 +157,9 @@ def recorded(tmp_path_factory):
     with Recorder(folder, running.config) as recorder:
         for number in range(12):
             running = experiment(*overrides, preset="throughput") if number == 9 else running
-            result = running.run_frame(number)
-            results.append(running.drop(number, "a radio restarted") if number == 4 else result)
+            with pytest.MonkeyPatch.context() as patch:
+                drop_frames(patch, lambda: len(results) == 4)
+                results.append(running.run_frame(number))
             recorder.write(results[-1])
             summary.add(results[-1].metrics)
     return folder, results, summary.as_dict()
@@ -205,7 +211,7 @@ def test_only_those_who_need_it_go_through_access_between_periods():
     asked = []
     for number in range(8):
         if number == 1:  # User 2's clock jumps by half a symbol.
-            sync = running.link._users.sync
+            sync = running.link._terminals.sync
             sync[2] = replace(sync[2], arrival=sync[2].arrival + 30)
         bursts = running.run_frame(number).bursts
         asked.append([user for sent, _ in bursts if "request" in sent.label for user in sent.senders])
