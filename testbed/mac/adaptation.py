@@ -17,6 +17,8 @@ _COMMON_USERS = 8
 """With fewer users than this, the common step shrinks: one failure then says little about all of them."""
 _SURPRISE_SPREADS, _SURPRISE_DB = 3.0, 1.0
 """A report that is further from its expectation than so many spreads, and so many decibels more, is a surprise."""
+_OUTAGE_DB = 6.0
+"""One surprise this far down is a burst of interference or the like. No margin would have saved its blocks."""
 _SINR_RANGE_DB = (-30.0, 60.0)
 _NOISIEST_DB = -5.0
 
@@ -127,6 +129,9 @@ class LinkAdaptation:
         error_db, noisiness = reported_db - expected_db, _noisiness(expected_db)
         limit_db = _SURPRISE_SPREADS * spread_db * noisiness + _SURPRISE_DB
         surprise = int(np.sign(error_db)) if user.frames and abs(error_db) > limit_db else 0
+        if user.frames and user.surprise >= 0 and error_db < -_clipped(limit_db, _OUTAGE_DB, 2 * _OUTAGE_DB):
+            user.surprise = -1
+            return None
         if not user.frames or surprise * user.surprise > 0:  # One surprise is an accident, and two are a change.
             user.frames, user.predicted_db, user.reported_db, user.surprise = 1, predicted_db, reported_db, 0
             return None

@@ -11,6 +11,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 import numpy as np
 
 from dsp.csi import ChannelEstimate
+from dsp.interference.noise import NoiseProfile
 from dsp.mimo.detection import detect
 from testbed.frame.slots import DIRECTIONS, Direction, Part
 from testbed.mac.blocks import Receiver, RecordedBlocks, Sender
@@ -124,7 +125,7 @@ class StationFrame(_Frame):
         grants: Sequence[Grant],
         grids: Mapping[int, np.ndarray],
         channel: np.ndarray,
-        noise_var: float,
+        noise_var: float | np.ndarray,
     ) -> None:
         """Separate and decode the uplink, from each user's (N, symbols, F) grid and the (users, F, N) channel."""
         if not (heard := _heard(grants, grids)):
@@ -171,13 +172,19 @@ class UsersFrame(_Frame):
         """The (users, symbols, F) grids of a part: the granted blocks, with their tones."""
         return self._sender.send(part, grants, dict.fromkeys(users, 1))
 
-    def receive(self, part: Part, grants: Sequence[Grant], grids: Mapping[int, np.ndarray]) -> list[UserReport]:
+    def receive(
+        self,
+        part: Part,
+        grants: Sequence[Grant],
+        grids: Mapping[int, np.ndarray],
+        noise: Mapping[int, NoiseProfile] | None = None,
+    ) -> list[UserReport]:
         """Each user equalises its ([antennas,] symbols, F) grid from its precoded pilots, decodes it, and reports."""
         heard, slots, reports = _heard(grants, grids), self._codec.slots(part), []
         for rank in sorted({grant.mcs.rank for grant in heard}):
             batch = [grant for grant in heard if grant.mcs.rank == rank]
             blocks = [(grant.user, slots[grant.slot]) for grant in batch]
-            reports += self._receiver.decode(batch, *self._codec.equalise(grids, blocks, rank))
+            reports += self._receiver.decode(batch, *self._codec.equalise(grids, blocks, rank, noise))
         return reports
 
     def end(self, verdicts: Verdicts) -> None:

@@ -1,5 +1,6 @@
 """Gives each served user a scheme and a block for each data slot, and learns from how those went."""
 
+import math
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -97,7 +98,7 @@ class FrameGrants:
                 if (answer := answers.get(grant.process)) or grant.attempt >= self._codec.settings.tries:
                     verdicts.append(self._close(grant, bool(answer)))
                 else:
-                    granting.repeats[user].retry(grant, refused=answer is not None)
+                    granting.repeats[user].retry(grant, refused=answer is not None and not _wiped_out(grant, own))
             if own and granting.adaptation:
                 answered = [grant for grant in tries if grant.attempt == 1 and grant.process in answers]
                 first_tries = [(granting.rows[grant.mcs], answers[grant.process]) for grant in answered]
@@ -139,3 +140,12 @@ class FrameGrants:
     def _close(self, grant: Grant, acknowledged: bool) -> Verdict:
         self._granting.processes[grant.user].close(grant)
         return Verdict(grant.user, grant.offset, self._codec.payload_bytes(grant.mcs), acknowledged)
+
+
+def _wiped_out(grant: Grant, reports: list[UserReport]) -> bool:
+    """Whether a first try brought under half of its block, as under a burst of interference.
+
+    Its version must then go again, since the next cannot be decoded alone.
+    """
+    sinr = next(report.sinr for report in reports if report.process == grant.process)
+    return grant.attempt == 1 and math.log2(1 + sinr) < grant.mcs.efficiency / 2

@@ -9,15 +9,17 @@ import numpy as np
 
 from dsp.fec.block_code import BlockCode
 from dsp.fec.transport import TransportCode, decode_tries
+from dsp.interference.noise import NoiseProfile
 from dsp.metrics import effective_sinr
-from dsp.modem.equalisation import equalise, track_phase
+from dsp.modem.equalisation import track_phase
 from dsp.modem.qam import BITS_PER_SYMBOL, soft_demap
 from dsp.modem.sequences import known_symbols
 from dsp.modem.tones import extract_data, fit_tones, insert_data
-from dsp.streams.joint_receiver import COVERS, equalise_jointly
+from dsp.streams.joint_receiver import COVERS
 from testbed.errors import InputError
 from testbed.frame.layout import Layout
 from testbed.frame.slots import DATA_SLOTS, DOWNLINK_PILOTS, Direction, Part
+from testbed.phy.pilots import equalise_streams
 from testbed.settings.data import DataSettings
 
 MAX_RANK = len(COVERS)
@@ -126,7 +128,11 @@ class DataCodec:
                 grid[slot.pilots] = known[:DOWNLINK_PILOTS]
 
     def equalise(
-        self, grids: Mapping[int, np.ndarray], blocks: Sequence[tuple[int, DataSlot]], rank: int
+        self,
+        grids: Mapping[int, np.ndarray],
+        blocks: Sequence[tuple[int, DataSlot]],
+        rank: int,
+        noise: Mapping[int, NoiseProfile] | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The users' ([antennas,] symbols, F) grids -> (blocks, rank, symbols, F), and the (blocks, rank, F) variance.
 
@@ -143,10 +149,8 @@ class DataCodec:
             rows, length = np.array(list(batch.values())), DOWNLINK_PILOTS + slots * count
             pilots = np.array([self._reference(user)[:DOWNLINK_PILOTS] for user, _ in batch])
             received = np.stack([grids[user][..., start : start + length, :] for user, start in batch])
-            if received.ndim == 3:
-                equalised, variance = equalise(received, pilots, subcarriers)
-            else:
-                equalised, variance = equalise_jointly(received, pilots, subcarriers, rank)
+            profiles = [noise.get(user) for user, _ in batch] if noise else ()
+            equalised, variance = equalise_streams(self.layout, received, pilots, rank, profiles)
             symbols[rows] = equalised.reshape(len(rows), rank, slots, count, -1).swapaxes(1, 2)
             error_var[rows] = variance.reshape(len(rows), 1, rank, -1)
         return symbols, error_var

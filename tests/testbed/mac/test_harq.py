@@ -63,19 +63,20 @@ def test_packets_arrive_once_and_in_order_or_are_given_up_whatever_is_lost(seed,
         assert len(lost) < len(sent[way])
 
 
-def test_a_refusal_brings_new_redundancy_and_silence_a_repeat():
-    wire = Wire(*FAST, "downlink.max_tries=5", "frame.schedule=BPD")
-    grants = [tries(wire, snr_db=DEAD, lost_reports=frame == 1).grant for frame in range(6)]
+def test_a_refusal_brings_new_redundancy_but_silence_or_a_wiped_out_first_try_a_repeat():
+    wire = Wire(*FAST, "downlink.max_tries=6", "frame.schedule=BPD")
+    grants = [tries(wire, snr_db=DEAD, lost_reports=frame == 2).grant for frame in range(7)]
     size = 6 * 48 * 6 * 0.8 // 8 - 2  # Symbols, subcarriers, bits and rate, less the CRC.
     assert [(grant.attempt, grant.redundancy_version, grant.offset) for grant in grants] == [
-        *((attempt, version, 0) for attempt, version in enumerate([0, 2, 2, 3, 1], 1)),
+        *((attempt, version, 0) for attempt, version in enumerate([0, 0, 2, 2, 3, 1], 1)),
         (1, 0, size),
     ]
 
 
 def test_tries_that_each_fail_alone_decode_together():
     wire, once = Wire(*FAST), Wire(*FAST, "downlink.max_tries=1")
-    assert [tries(wire, snr_db=13).intact for _ in range(4)] == [False, True, False, True]
+    blocks = [tries(wire, snr_db=13) for _ in range(4)]
+    assert [(block.grant.redundancy_version, block.intact) for block in blocks] == [(0, False), (2, True)] * 2
     assert not any(tries(once, snr_db=13).intact for _ in range(4))
 
 

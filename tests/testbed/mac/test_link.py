@@ -78,10 +78,16 @@ def test_a_receiver_takes_the_gain_of_its_symbols_from_their_tones():
 
 def test_adaptation_holds_its_target_with_slot_r_in_a_room_where_a_user_walks():
     overrides = ("frame.schedule=BPURDD", "processing.transfer=none", "sim.snr_db=5", *both(modulation="adaptive"))
-    result = figures(*overrides, preset="lab", frames=40)
+    running = experiment(*overrides, preset="lab")
+    frames = [running.run_frame(number).metrics for number in range(40)]
     for way in WAYS:
-        assert 0.05 < result[way]["first_try_block_error_rate"] < 0.15
-        assert result[way]["residual_block_error_rate"] == 0
+        blocks = [block for frame in frames for block in getattr(frame, way) if block.grant.attempt]
+        first = [block for block in blocks if block.grant.attempt == 1]
+        # The target leaves out the outages, in which a block gets under half of what it needs.
+        steered = [block for block in first if block.spectral_efficiency > block.grant.mcs.efficiency / 2]
+        assert len(steered) > 0.9 * len(first)
+        assert 0.05 < np.mean([not block.intact for block in steered]) < 0.15
+        assert all(block.intact or block.will_repeat for block in blocks)
 
 
 def test_harq_saves_the_blocks_that_one_try_loses():
@@ -207,7 +213,7 @@ def test_a_damaged_grant_is_named(recorded, tmp_path):
 
 
 def test_only_those_who_need_it_go_through_access_between_periods():
-    running = experiment(*LEAN, "frame.access_period=6", preset="throughput")
+    running = experiment(*LEAN, "frame.access_period=6", *both(modulation="256qam"), preset="throughput")
     asked = []
     for number in range(8):
         if number == 1:  # User 2's clock jumps by half a symbol.
