@@ -46,7 +46,7 @@ def test_the_generated_pages_are_current():
 
 
 def test_every_page_is_in_the_index():
-    listed = re.findall(r"\(([\w-]+\.md)\)", (ROOT / "docs/index.md").read_text())
+    listed = re.findall(r"\(([\w.-]+\.md)\)", (ROOT / "docs/index.md").read_text())
     assert {"index.md", *listed} == {page.name for page in PAGES if page.parent != ROOT}
 
 

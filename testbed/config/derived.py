@@ -26,6 +26,7 @@ def frame_layout(config: Config) -> Layout:
         receive=config.receive,
         users=config.users.count,
         streams=config.users.together("downlink"),
+        user_antennas=config.users.antennas,
         sample_rate=sample_rate,
         amplitude=config.amplitude,
         free_running=config.free_running,
@@ -51,7 +52,7 @@ def link_settings(config: Config) -> LinkSettings:
         power=config.power,
         payload=config.payload,
         seed=config.seed,
-        probe=config.users.count if config.tracks_drift else None,
+        probe=config.users.rows.ports if config.tracks_drift else None,
     )
 
 
@@ -62,7 +63,7 @@ def calibration_plan(config: Config) -> CalibrationPlan:
         layout=frame_layout(config),
         geometry=config.geometry,
         carrier=config.carrier,
-        probes=tuple(range(config.users.count, config.users.count + config.probes)),
+        probes=tuple(range(config.users.rows.ports, config.users.rows.ports + config.probes)),
         setup=_calibrated_setup(config),
         array_boards=len(_array_boards(config)),
     )

@@ -147,7 +147,7 @@ class Config(Section):
 
     def _check_sizes(self) -> None:
         frame, antennas, users = self.frame, self.array.antennas, self.users.rows.ports
-        sizes = frame.slot_sizes(antennas, users, self.users.together("downlink"))
+        sizes = frame.slot_sizes(antennas, users, self.users.together("downlink") * self.users.antennas)
         letters = frame.schedule + ("C" if self.calibration.method != "none" else "")
         length = sum(SLOTS[letter].symbols(sizes) for letter in letters) * (frame.fft_size + frame.prefix)
         length += (users + 2) * 4 * frame.timing_margin * max(1, frame.schedule.count("B"))
@@ -176,6 +176,11 @@ class Config(Section):
             raise ValueError(
                 f"{users.together('downlink')} downlink users are more than the {transmitters} antennas that transmit. "
                 "Shorten users.downlink, or set users.at_once."
+            )
+        if users.streams == 2 and 2 * users.together("downlink") > transmitters:
+            raise ValueError(
+                f"{2 * users.together('downlink')} streams are more than the {transmitters} antennas that transmit. "
+                'Set users.streams = "auto", or users.at_once.'
             )
         if 1 < (listed := len(self.power.users_db)) < users.count:
             raise ValueError(f"power.users_db lists {listed} of {users.count} users; give one each, or one for all")

@@ -18,7 +18,7 @@ def plot_power_spectrum(
 ) -> Figure:
     """A receiver's power spectrum while data arrives, and while all are silent. The default is the first antenna's."""
     config, result = _frame(recording, position)
-    name, capture = _receiver(result, antenna, user)
+    name, capture = _receiver(config, result, antenna, user)
     figure, axes = one_panel(title=f"Power spectrum at {name}", xlabel=_FREQUENCY, ylabel="dBFS in a subcarrier")
     frequencies, spectra = signals.power_spectra(config, capture)
     for label, power in spectra.items():
@@ -32,7 +32,7 @@ def plot_samples(
 ) -> Figure:
     """A receiver's I and Q through the burst that carries data, slot by slot. The default is the first antenna's."""
     config, result = _frame(recording, position)
-    name, capture = _receiver(result, antenna, user)
+    name, capture = _receiver(config, result, antenna, user)
     figure, axes = one_panel(title=f"Samples at {name}", xlabel="Time in the burst (µs)", ylabel="Of full scale")
     step = 1e6 / config.radio.sample_rate
     for label, part in (("I", capture.samples.real), ("Q", capture.samples.imag)):
@@ -71,11 +71,11 @@ def _frame(recording: Source, position: int | None) -> tuple[Config, FrameResult
     return play.recording.config, play.recording.result(play.last_completed if position is None else position)
 
 
-def _receiver(result: FrameResult, antenna: int | None, user: int | None) -> tuple[str, signals.Heard]:
+def _receiver(config: Config, result: FrameResult, antenna: int | None, user: int | None) -> tuple[str, signals.Heard]:
     if antenna is not None and user is not None:
         raise InputError("give an antenna or a user, but not both")
     kind, number = ("antenna", antenna) if user is None else ("user", user)
-    captures = signals.heard(result, "uplink" if user is None else "downlink")
+    captures = signals.heard(result, "uplink") if user is None else signals.heard_by_users(config, result)
     number = min(captures, default=0) if number is None else number
     if number not in captures:
         raise InputError(f"{kind} {number} captured nothing in this frame; choose from {sorted(captures)}")

@@ -34,7 +34,7 @@ class Heard:
 
 
 def heard(result: FrameResult, direction: Direction) -> dict[int, Heard]:
-    """By antenna or by terminal, the last burst with data in one direction, or else with pilots, or else any."""
+    """By antenna or by port, the last burst with data in one direction, or else with pilots, or else any."""
     receivers = {}
     for letters in ("B", "PCR", "UD"):
         for sent, capture in result.bursts:
@@ -42,6 +42,17 @@ def heard(result: FrameResult, direction: Direction) -> dict[int, Heard]:
                 for listener, samples, clipped in zip(sent.listeners, capture.samples, capture.clipped, strict=True):
                     receivers[listener] = Heard(samples, () if sent.repeat else sent.slots, float(clipped))
     return receivers
+
+
+def heard_by_users(config: Config, result: FrameResult) -> dict[int, Heard]:
+    """The same by user, at the first of its antennas."""
+    ports = heard(result, "downlink")
+    return {user: ports[port] for user in config.users.active if (port := first_port(config, user)) in ports}
+
+
+def first_port(config: Config, user: int) -> int:
+    """The row of a channel by which a user is drawn."""
+    return config.users.rows.ports_of([user])[0]
 
 
 def power_spectra(config: Config, capture: Heard) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -62,7 +73,7 @@ def power_spectra(config: Config, capture: Heard) -> tuple[np.ndarray, dict[str,
 
 def measured_channel(config: Config, result: FrameResult, user: int) -> dict[int, np.ndarray]:
     """By antenna, the (F,) channel of a user's first port, from its pilots or else its sounding, if it had either."""
-    everywhere, port = range(config.array.antennas), config.users.rows.ports_of([user])[0]
+    everywhere, port = range(config.array.antennas), first_port(config, user)
     for antennas, channel in ((config.receive, result.uplink_channel), (everywhere, result.sounded_channel)):
         if channel is not None and channel[port].any():
             return dict(zip(antennas, channel[port].T, strict=True))
@@ -91,14 +102,13 @@ def delay_profile(config: Config, channel: dict[int, np.ndarray]) -> tuple[np.nd
 
 def receiver_pictures(config: Config, result: FrameResult) -> list[dict[str, Any]]:
     """For the page, the first few receivers of the array and of the users. Those that clip come first."""
-    pictures = []
-    ends: dict[Direction, str] = {"uplink": "Antenna", "downlink": "User"}
-    for direction, name in ends.items():
-        captures = heard(result, direction)
-        listeners = [each for each in captures if direction == "uplink" or each < config.users.count]
-        for listener in sorted(listeners, key=lambda each: (not captures[each].clipped, each))[:_MOST_RECEIVERS]:
-            pictures.append({"name": f"{name} {listener}"} | _receiver_picture(config, captures[listener]))
-    return pictures
+    array = {f"Antenna {antenna}": capture for antenna, capture in sorted(heard(result, "uplink").items())}
+    users = {f"User {user}": capture for user, capture in heard_by_users(config, result).items()}
+    return [
+        {"name": name} | _receiver_picture(config, captures[name])
+        for captures in (array, users)
+        for name in sorted(captures, key=lambda name: not captures[name].clipped)[:_MOST_RECEIVERS]
+    ]
 
 
 def channel_picture(config: Config, result: FrameResult, user: int) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from testbed.frame.slots import SLOTS
 from testbed.metrics.results import Block, FrameResult
 from testbed.view.history import frame_point, quality, shown_users
 from testbed.view.rounding import in_decibels, rounded
-from testbed.view.signals import channel_picture, receiver_pictures
+from testbed.view.signals import channel_picture, first_port, receiver_pictures
 from testbed.view.symbols import constellations
 
 RADIOS = {"sim": "simulated radios", "emulated": "emulated boards", "boards": "real boards"}
@@ -102,13 +102,14 @@ def _chains(result: FrameResult) -> dict[str, Any]:
 def _user(config: Config, result: FrameResult, user: int) -> dict[str, Any]:
     """A user with several antennas is drawn by its first, and by its first stream."""
     metrics, geometry, rows = result.metrics, config.geometry, config.users.rows
-    port, stream = rows.ports_of([user])[0], rows.streams_of([user])[0]
+    port, stream = first_port(config, user), rows.streams_of([user])[0]
     picture: dict[str, Any] = {"user": user, "missed": user in metrics.missed}
     for direction in ("uplink", "downlink"):
         own = [block for block in getattr(metrics, direction) if block.user == user]
         picture |= quality(direction, own)
         if own and (grant := own[-1].grant) and grant.attempt:  # Repeats go first, so the last is the newest choice.
             picture[f"{direction}_scheme"] = f"{grant.mcs.modulation} {grant.mcs.code_rate:.2f}"
+            picture[f"{direction}_streams"] = grant.mcs.rank
     if result.downlink_channel is None or not result.downlink_channel[port].any():
         return picture
 

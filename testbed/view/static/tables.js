@@ -37,9 +37,10 @@ function drawUsers(view, { summary, users }) {
   const headings = (way) => ["SINR, dB", ...(way === "downlink" ? ["Predicted"] : []), "Modulation, rate", "Mbit/s"];
   const cells = (user, way) => {
     const [modulation, rate] = user[`${way}_scheme`]?.split(" ") ?? [], goodput = totalsOf(summary, user.user)[way].goodput;
+    const streams = user[`${way}_streams`];
     const scale = byClock && summary[way].goodput ? clock[`${way}_goodput`] / summary[way].goodput : 1;
     return [fixed(user[`${way}_sinr_db`]), ...(way === "downlink" ? [fixed(user.downlink_predicted_sinr_db)] : []),
-      modulation ? `${modulationName(modulation)}, ${rate}` : "–", megabits(goodput && goodput * scale)];
+      modulation ? `${modulationName(modulation)}, ${rate}${streams > 1 ? `, ${streams} streams` : ""}` : "–", megabits(goodput && goodput * scale)];
   };
   view.legend([`in this frame; Mbit/s ${byClock ? "by the clock" : "of air time"}, so far`]);
   view.rows([userTable(ways, headings, users, cells)]);

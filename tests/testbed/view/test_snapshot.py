@@ -32,6 +32,9 @@ def test_spectrum_paths_and_beam_point_at_the_user_and_the_null_at_the_other(pre
         ["processing.transfer=none"],
         ["processing.transfer=feedback", "frame.schedule=BGCD"],
         ["sim.snr_db=-40"],
+        ["traffic.model=none"],
+        ["processing.transfer=perfect"],
+        ["array.polarisations=2", "users.antennas=2", "users.streams=2"],
     ],
 )
 def test_any_frame_gives_strict_json(overrides):
@@ -49,3 +52,13 @@ def test_a_chain_shows_its_level_and_clipping():
     capture.samples[3], capture.clipped[3] = 0.5, 0.25
     chains = frame_snapshot(running.config, result)["chains"]
     assert (chains["receive_level"][3], chains["clipped"][3]) == (-6.0, 0.25)
+
+
+def test_a_user_with_two_antennas_is_drawn_by_its_own_first_one():
+    steady = ("sim.channel.paths=1", "sim.channel.user_angles_deg=[30,-30]", "sim.snr_db=35")
+    running = experiment(*steady, "users.antennas=2", "users.streams=auto")
+    snapshot = frame_snapshot(running.config, running.run_frame(0))
+    for user, own in zip(snapshot["users"], (0.5, -0.5), strict=True):
+        sines = np.linspace(-1, 1, len(user["beam"]))
+        assert min(np.interp(own, sines, user[pattern]) for pattern in ("spectrum", "beam")) > -0.5
+    assert [each["name"] for each in snapshot["receivers"][8:]] == ["User 0", "User 1"]
