@@ -24,23 +24,23 @@ class NoiseProfile:
 
     def __init__(self, subcarriers: np.ndarray, window: Window) -> None:
         self._subcarriers, self._window = subcarriers, window
-        self._mean, self._bursts = np.zeros(len(subcarriers)), 0
+        self._mean, self.bursts = np.zeros(len(subcarriers)), 0
         self.shape: np.ndarray | None = None
         """(F,) each one's noise over that of the clean ones; None for as long as the noise is white."""
         self.floor = 0.0
         """The noise variance of a clean subcarrier, in the latest burst that it learnt from."""
         self._filters: dict[bytes, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
 
-    def learn(self, quiet: np.ndarray) -> None:
-        """Take in (symbols, F) of one burst in which nothing was sent."""
-        power = (quiet.real**2 + quiet.imag**2).mean(axis=0, dtype=float)
+    def learn(self, quiet: np.ndarray, negligible: float = 0.0) -> None:
+        """Take in (symbols, F) of one burst in which nothing was sent. Any noise well below `negligible` is white."""
+        power = (quiet.real**2 + quiet.imag**2).mean(axis=0, dtype=float) + negligible
         clean = power.mean() if self.shape is None else power[self.shape == 1].mean()
         if not clean > 0:
             return
-        self._bursts += 1
-        self._mean += (power / clean - self._mean) / min(self._bursts, _MEMORY)
+        self.bursts += 1
+        self._mean += (power / clean - self._mean) / min(self.bursts, _MEMORY)
         # An array's receivers hear one interferer, so their symbols are not counted as independent beyond a few.
-        looks = min(len(quiet), 4) * min(self._bursts, _MEMORY)
+        looks = min(len(quiet), 4) * min(self.bursts, _MEMORY)
         chance = gammainccinv(looks, [0.75, _FALSE_ALARM])
         lower_quartile = np.partition(self._mean, len(power) // 4)[len(power) // 4] + 1e-9 * self._mean.max()
         shape = self._mean * (chance[0] / looks / lower_quartile)

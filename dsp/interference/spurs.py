@@ -18,6 +18,8 @@ _BLOCK = 16
 _FALSE_ALARM = 1e-6
 _WEAKEST = 8.0
 """Score of a tone that is worth cancelling. In the usual burst, it then about doubles one subcarrier's noise."""
+_STEADY = 100.0
+"""Of a tone's energy over its change, which is enough however few the captures are."""
 _NEARBY = 1 / 16
 """A tone must stand out of the spectrum this far to each side."""
 _MOST_NEW = 6
@@ -124,7 +126,8 @@ class _Fit:
             energy += np.sum(np.abs(sums.sum(axis=1)) ** 2) / totals.sum()
             change += np.sum(np.abs(np.diff(sums / totals)) ** 2) / np.sum(1 / totals)
         # Choosing the frequency has used up one of the change's degrees of freedom, and some more by chance.
-        return bool(energy / change > max(_WEAKEST, fdtri(2 * self._looks, max(2 * self._looks - 2, 1), 1 - 1e-4)))
+        chance = fdtri(2 * self._looks, max(2 * self._looks - 2, 1), 1 - 1e-4)
+        return bool(energy / change > np.clip(chance, _WEAKEST, _STEADY))
 
     def prune(self) -> None:
         """Keep the tones that explain something in the median capture. One kind of burst can look like a tone."""

@@ -31,7 +31,10 @@ class _Queue:
 
 
 class Bench:
-    """Users in a room walk by the wall clock; any other channel is one draw, held still. Callers hold `changed`."""
+    """A channel that follows a clock follows the wall clock; any other is one draw, held still.
+
+    Callers hold `changed`.
+    """
 
     def __init__(self, world: World, settings: EmulatorSettings, boards: tuple[BoardSettings, ...]) -> None:
         self.changed = threading.Condition()

@@ -99,7 +99,7 @@ class Medium:
         array, step, nominal = _in_array(board.settings), 1 / board.speed(), self._world.sample_rate
         first, corner = moment.start + board.receive_lag(chip) - _PAD * step, board.chips[chip].filter_corner(False)
         frequencies = scipy.fft.fftfreq(size, step / nominal)
-        channel_time = moment.time if self._world.settings.channel.model == "room" else 0.0
+        channel_time = moment.time if self._world.settings.channel.follows_clock else 0.0
         for sender, emissions in moment.emissions.items():
             for sending, emission in enumerate(emissions):
                 itself, ports = (sender, sending) == (board, chip), self._ports(sender, sending)
