@@ -12,6 +12,12 @@ USRP_KEYS = ("max_usrp_tx_gain_db", "usrp_tx_gain_db", "usrp_padding")
 """Of `[radio]`, which only USRPs read."""
 
 
+def _counting_down(gain: object) -> object:
+    if isinstance(gain, int | float) and gain > 0:
+        raise ValueError(f"should be less than or equal to 0, not {gain}. A USRP takes usrp_tx_gain_db instead")
+    return gain
+
+
 class RadioSettings(Section):
     """What the radios are, and how all of them are tuned."""
 
@@ -39,6 +45,8 @@ class RadioSettings(Section):
     """The reference frequency that every board on the shared reference assumes, Hz."""
     backoff_db: Decibels = Field(15.0, ge=0, le=60)
     """How far the mean power of one user's signal stays below the DAC's full scale."""
+
+    _gains = field_validator("max_tx_gain_db", "tx_gain_db", mode="before")(_counting_down)
 
     @property
     def padding(self) -> float:
@@ -69,6 +77,8 @@ class BoardSettings(Section):
     """In place of `radio.usrp_tx_gain_db`."""
     rx_gain_db: Decibels | None = Field(None, ge=-10, le=76)
     """In place of `radio.rx_gain_db`."""
+
+    _gains = field_validator("tx_gain_db", mode="before")(_counting_down)
 
     @field_validator("chains")
     @classmethod

@@ -33,6 +33,7 @@ def as_model(preset, model):
         ("usrp-emulated", as_model("usrp-emulated", "pluto"), "max_usrp_tx_gain_db is for USRPs"),
         ("pluto-emulated", {"boards.probe.model": "usrp", "boards.probe.trigger": "none"}, "radio.max_usrp_tx_gain_db"),
         ("usrp-emulated", {"boards.probe.model": "pluto"}, "explicit radio.carrier and radio.max_tx_gain_db"),
+        ("usrp-emulated", {"radio.tx_gain_db": 50}, "A USRP takes usrp_tx_gain_db instead"),
         ("usrp-emulated", {"radio.tx_gain_db": 0}, "counts up from its weakest"),
         ("usrp-emulated", {"boards.user0.tx_gain_db": -10}, "takes usrp_tx_gain_db"),
         ("pluto-emulated", {"boards.probe.usrp_tx_gain_db": 0}, "takes tx_gain_db"),
