@@ -112,5 +112,12 @@ class BoardSettings(Section):
         return place(self.uri) if self.is_usrp and self.uri else self.uri
 
     def wired(self, role: Literal["antenna", "user", "probe"]) -> dict[int, int]:
-        """The chain of each antenna, user or probe on this board, by its number."""
-        return {int(text.split()[1]): chain for chain, text in enumerate(self.chains) if text.startswith(role)}
+        """The chain of each antenna, user's port or probe on this board, by its number.
+
+        A user with several antennas is named on that many chains, and ports are numbered user by user.
+        """
+        return {
+            int(text.split()[1]) * self.chains.count(text) + self.chains[:chain].count(text): chain
+            for chain, text in enumerate(self.chains)
+            if text.startswith(role)
+        }

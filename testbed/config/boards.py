@@ -14,7 +14,9 @@ _PLUTO_KEYS = ("max_tx_gain_db", "tx_gain_db", "xo_correction")
 _PLUTO_RX_GAIN = 73
 
 
-def check_boards(radio: RadioSettings, boards: tuple[BoardSettings, ...], antennas: int, users: int) -> None:
+def check_boards(
+    radio: RadioSettings, boards: tuple[BoardSettings, ...], antennas: int, users: int, user_antennas: int = 1
+) -> None:
     """Raise `ValueError` with the first thing to fix."""
     if not boards:
         raise ValueError(f'radio.backend = "{radio.backend}" needs [[boards]]; see `testbed init --preset pluto-array`')
@@ -25,7 +27,11 @@ def check_boards(radio: RadioSettings, boards: tuple[BoardSettings, ...], antenn
             if value is not None and times > 1:
                 raise ValueError(f"two boards have the {key} {value!r}; give each its own")
     _check_wired(boards, "antenna", antennas)
-    _check_wired(boards, "user", users)
+    _check_wired(boards, "user", users, user_antennas)
+    for board in boards:
+        for chain, times in Counter(chain for chain in board.chains if chain.startswith("user")).items():
+            if times != user_antennas:
+                raise ValueError(f"{chain} is on several boards, but its antennas must share one oscillator; use one")
     _check_wired(boards, "probe", sum(len(board.wired("probe")) for board in boards))
     _check_coherence(boards)
 
@@ -94,12 +100,15 @@ def _check_safety(radio: RadioSettings, boards: tuple[BoardSettings, ...]) -> No
             raise ValueError(f"board {board.name!r} takes an rx_gain_db of at most {_PLUTO_RX_GAIN}; lower it")
 
 
-def _check_wired(boards: tuple[BoardSettings, ...], role: Literal["antenna", "user", "probe"], count: int) -> None:
+def _check_wired(
+    boards: tuple[BoardSettings, ...], role: Literal["antenna", "user", "probe"], count: int, each: int = 1
+) -> None:
     wired = Counter(chain for board in boards for chain in board.chains if chain.startswith(role))
     for number in range(count):
         times = wired.pop(f"{role} {number}", 0)
-        if times != 1:
-            raise ValueError(f"{role} {number} is on {times} chains of the [[boards]]; wire it to exactly one")
+        if times != each:
+            wanted = "one" if each == 1 else f"{each}, one for each of users.antennas"
+            raise ValueError(f"{role} {number} is on {times} chains of the [[boards]]; wire it to exactly {wanted}")
     if wired:
         raise ValueError(f'{next(iter(wired))} is wired, but they count from 0 to {count - 1}; mark it "unused"')
 

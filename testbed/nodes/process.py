@@ -35,7 +35,7 @@ def setup_digest(config: Config) -> str:
         include={"radio", "boards", *(("seed", "array", "sim") if config.simulated else ())},
         exclude={"radio": set(keys), "boards": {"__all__": set(keys)}},
     )
-    return hashlib.sha256(f"{shared} {config.users.count} {config.probes} {config.amplitude}".encode()).hexdigest()
+    return hashlib.sha256(f"{shared} {config.users.rows.ports} {config.probes} {config.amplitude}".encode()).hexdigest()
 
 
 def pulse(busy_until: float | None = None) -> None:

@@ -67,8 +67,8 @@ class AlignedTransport(FleetTransport):
         self.delay: dict[Direction, int] = dict.fromkeys(DIRECTIONS, 0)
         """Samples by which each direction's captures are moved."""
         self._layout = frame_layout(config)
-        probes = range(config.users.count, config.users.count + config.probes)
-        self._terminals = {*config.users.active, *probes}
+        probes = range(config.users.rows.ports, config.users.rows.ports + config.probes)
+        self._terminals = {*config.users.rows.ports_of(config.users.active), *probes}
         """A probe sees the whole array, where a user may miss a board."""
         self._frame: int | None = None
         self._warning: str | None = None

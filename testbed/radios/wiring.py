@@ -22,7 +22,7 @@ class Wiring:
         if config.simulated:
             self.transmit = {antenna: (ARRAY, antenna) for antenna in range(config.array.antennas)}
             self.receive = {antenna: (ARRAY, chain) for chain, antenna in enumerate(config.receive)}
-            self.terminals = {each: (TERMINALS, each) for each in range(config.users.count + config.probes)}
+            self.terminals = {each: (TERMINALS, each) for each in range(config.users.rows.ports + config.probes)}
             return
 
         def ports(role: Literal["antenna", "user", "probe"], first: int = 0) -> dict[int, Port]:
@@ -31,7 +31,7 @@ class Wiring:
 
         self.transmit = ports("antenna")
         self.receive = {antenna: self.transmit[antenna] for antenna in config.receive}
-        self.terminals = ports("user") | ports("probe", config.users.count)
+        self.terminals = ports("user") | ports("probe", config.users.rows.ports)
 
     @cached_property
     def array_radios(self) -> list[str]:

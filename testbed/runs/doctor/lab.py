@@ -87,8 +87,10 @@ class Lab:
 
     def terminal(self, terminal: int) -> str:
         """Its name in a finding."""
-        users = self.config.users.count
-        name = f"user {terminal}" if terminal < users else f"probe {terminal - users}"
+        rows = self.config.users.rows
+        name = f"user {rows.user_of_port(terminal)}" if terminal < rows.ports else f"probe {terminal - rows.ports}"
+        if terminal < rows.ports and rows.antennas > 1:
+            name = f"antenna {terminal % rows.antennas} of {name}"
         return f"{name} on board {self.wiring.terminals[terminal][0]}"
 
     def listener(self, direction: Direction, row: int) -> str:
