@@ -213,6 +213,17 @@ def test_a_usrp_runs_free_as_the_user_of_a_pluto():
     assert (result["frames"]["dropped"], min(result[way]["sinr_db"] for way in WAYS) > 18) == (0, True)
 
 
+def test_a_late_burst_costs_no_new_timing_or_calibration():
+    with opened(small()) as (config, bench, fleet):
+        experiment = Experiment(config, fleet)
+        experiment.run_frame(0)
+        timed, first = experiment._transport.timed, experiment._transport.timed.bursts
+        bench.usrps["far"].faults.add("late-host")
+        dropped = [experiment.run_frame(number).metrics.dropped for number in range(1, 9)]
+        assert {*dropped} == {None, "board far: the host handed a burst over after its time"}
+        assert timed.bursts - first <= 8 * 8  # Timing alone takes 34.
+
+
 def test_through_nodes_a_late_host_loses_only_its_own_frames_and_a_recording_replays(tmp_path):
     overrides = small() | {"emulator.faults": "late-host:array1"}
     summary = testbed.run("usrp-emulated", 10, overrides, record=tmp_path / "run")
