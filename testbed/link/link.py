@@ -14,6 +14,7 @@ from testbed.mac.ends import StationFrame, StationMac, UsersFrame, UsersMac
 from testbed.mac.feedback import FeedbackChannel
 from testbed.mac.queues import Queues
 from testbed.phy.air import AirInterface
+from testbed.phy.band import Band
 from testbed.settings.link import LinkSettings
 
 
@@ -79,6 +80,7 @@ class Link:
         """Start both ends afresh. HARQ and link adaptation carry on."""
         self._knowledge = [Knowledge(self.settings, *link, self._ceiling) for link in self.settings.processing.links]
         self._admission, self._terminals, self._fresh = Admission(self.settings), Terminals(self.settings), True
+        self._band = Band(self.settings.layout)
 
     def run_frame(
         self,
@@ -90,10 +92,11 @@ class Link:
     ) -> SentFrame:
         """Send one frame, or replay one that was `recorded`. `meanwhile` is done while its downlink is on its way."""
         turn, link = divmod(number, len(self._macs))
-        feedback, air = FeedbackChannel(self.settings, number), AirInterface(self.settings.layout, transport, number)
+        feedback = FeedbackChannel(self.settings, number)
+        air = AirInterface(self.settings.layout, transport, number, band=self._band)
         station_mac, users_mac = self._macs[link]
         blocks = recorded.blocks if recorded else None
-        users = Users(self._terminals, users_mac.frame(turn, blocks))
+        users = Users(self._terminals, users_mac.frame(turn, blocks), self._band)
         station = Station(
             self._knowledge[link], self._admission, station_mac.frame(turn, blocks), air, turn, calibration, recorded
         )
@@ -107,6 +110,8 @@ class Link:
             decode = run_frame(air, feedback, station, users, while_sending)
             station.catch_up()
             station.count_rate()
+            with air.stopwatch.stage("learning"):
+                self._band.learn()
         except BaseException:
             station.mac.drop()
             self.forget()

@@ -25,7 +25,7 @@ from testbed.mac.feedback import Status
 from testbed.mac.messages import Grant, UserReport
 from testbed.phy.air import AirInterface, ArrayBurst, ArrayGrid
 from testbed.phy.beam_sounding import beam_grid
-from testbed.phy.pilots import read_probe
+from testbed.phy.pilots import read_probe, was_hit
 from testbed.phy.sounding import sounding_grid
 from testbed.settings.link import LinkSettings
 
@@ -66,6 +66,8 @@ class StationLog:
     noise_var: float | None = None
     uplink: ChannelEstimate | None = None
     """After calibration, with a row for every port."""
+    spoilt: bool = False
+    """A burst of interference hit its pilots."""
     piloted_at: float | None = None
     """When the earliest of the latest pilots were sent."""
     downlinks: list[Downlink] = field(default_factory=list)
@@ -116,6 +118,7 @@ class Station:
     def admit(self, called: Sequence[int], requests: Sequence[PilotEstimate], statuses: Mapping[int, Status]) -> None:
         """Take the requests that were heard, which are also a first look at the channel, and the terminals' reports."""
         self._admission.admit(called, requests, statuses)
+        self._air.band.array.expect({terminal: -status.frequency for terminal, status in statuses.items()})
         if combs := requests_at_antennas(self._layout, requests, self._chains):
             smoother, power = self._knowledge.smoother, self._admission.downlink_power
             uplink = smoother.estimate(combs)
@@ -140,18 +143,21 @@ class Station:
             self.calibration = self.calibration.followed("receive", read_probe(self._layout, part.slots, of_probe))
         if not received:
             return
-        received = at_antennas(received, self._chains)
-        log.noise_var, combs = read_uplink(self._layout, part.slots, received, times)
+        received, listener = at_antennas(received, self._chains), self._air.band.array
+        log.noise_var, combs = read_uplink(self._layout, part.slots, received, times, listener.noise)
         if combs:
-            knowledge.uplink = log.uplink = uplink = knowledge.estimator.estimate(combs)
+            log.uplink = uplink = knowledge.estimator.estimate(combs)
+            log.spoilt = listener.hit or was_hit(combs)
+            if not log.spoilt or knowledge.uplink is None:  # Or the next frame would suffer too.
+                knowledge.uplink = uplink
             power = self._admission.downlink_power
             self._observe(
                 knowledge.estimator.measurement("pilots", combs, uplink, power, self._air.frame, self._chains)
             )
         if log.uplink is not None:
             grids = {self._rows.user_of_port(port): grid for port, grid in received.items()}
-            channel = log.uplink.channel[:: self._rows.antennas]
-            self._deferred.append(partial(self.mac.receive, part, grants, grids, channel, log.noise_var))
+            channel, noise_var = log.uplink.channel[:: self._rows.antennas], listener.noise.spread(log.noise_var)
+            self._deferred.append(partial(self.mac.receive, part, grants, grids, channel, noise_var))
         if not self._settings.processing.defer:
             self._decode()
 

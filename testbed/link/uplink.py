@@ -8,6 +8,7 @@ import numpy as np
 
 from dsp.array.calibration import Calibration
 from dsp.csi import ChannelEstimate, PilotEstimate
+from dsp.interference.noise import NoiseProfile
 from dsp.metrics import effective_sinr
 from dsp.mimo.detection import detect
 from dsp.streams.rows import StreamMap
@@ -41,15 +42,15 @@ def requests_at_antennas(
 
 
 def read_uplink(
-    layout: Layout, slots: str, received: Mapping[int, np.ndarray], times: Mapping[int, float]
+    layout: Layout, slots: str, received: Mapping[int, np.ndarray], times: Mapping[int, float], profile: NoiseProfile
 ) -> tuple[float, list[PilotEstimate]]:
     """The noise variance in the users' (N, symbols, F) grids, and any pilots, each with the time of its own burst."""
-    noise_var = uplink_noise(layout, slots, next(iter(received.values())))
+    noise_var = uplink_noise(layout, slots, next(iter(received.values())), profile)
     bursts: dict[float, dict[int, np.ndarray]] = defaultdict(dict)
     for user, grid in received.items() if "P" in slots else ():
         bursts[times[user]][user] = grid
     return noise_var, [
-        comb for time, own in bursts.items() for comb in read_pilots(layout, slots, own, noise_var, time)
+        comb for time, own in bursts.items() for comb in read_pilots(layout, slots, own, noise_var, time, profile)
     ]
 
 

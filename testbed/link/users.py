@@ -12,6 +12,7 @@ from testbed.mac.messages import Grant, UserReport
 from testbed.mac.power_control import PowerControl
 from testbed.phy.access import access
 from testbed.phy.air import AirInterface, SyncState
+from testbed.phy.band import Band
 from testbed.phy.beam_sounding import measure_beams
 from testbed.phy.pilots import probe_grid
 from testbed.phy.sounding import measure_sounding
@@ -32,7 +33,8 @@ class Users:
     They are processed as one batch for speed, but no user's row ever sees another's.
     """
 
-    def __init__(self, terminals: Terminals, mac: UsersFrame) -> None:
+    def __init__(self, terminals: Terminals, mac: UsersFrame, band: Band) -> None:
+        self._band = band
         self._settings, self._layout = terminals.settings, terminals.settings.layout
         self._power, self.sync, self.mac = terminals.power, terminals.sync, mac
 
@@ -51,7 +53,10 @@ class Users:
         for terminal in called:
             self.sync.pop(terminal, None)
         self.sync |= (found := access(air, label, called, self._power.amplitude))
-        return {k: Status(each.amplitude, each.arrival, each.round_trip, each.snr) for k, each in found.items()}
+        return {
+            k: Status(each.amplitude, each.arrival, each.round_trip, each.snr, each.frequency)
+            for k, each in found.items()
+        }
 
     def transmit(self, part: Part, grants: tuple[Grant, ...]) -> dict[int, np.ndarray]:
         """The (symbols, F) grid of each terminal: its pilots, and a user's granted data on its first antenna."""
@@ -70,7 +75,8 @@ class Users:
     def report_sounding(self, part: Part, received: Mapping[int, np.ndarray]) -> dict[int, CsiReport]:
         """Each terminal measures its channel from every antenna, in the C slot of its (symbols, F) grid."""
         first = self._layout.where(part.slots, "C")[0].start
-        return measure_sounding(self._layout, {terminal: grid[first:] for terminal, grid in received.items()})
+        grids = self._band.undisturbed(received)
+        return measure_sounding(self._layout, {terminal: grid[first:] for terminal, grid in grids.items()})
 
     def report_beams(self, received: Mapping[int, np.ndarray], beamed: Sequence[int]) -> dict[int, CsiReport]:
         """Each user measures its gain from the beam of every user that the base station said it would serve."""
@@ -78,8 +84,7 @@ class Users:
 
     def decode(self, part: Part, received: Mapping[int, np.ndarray], grants: tuple[Grant, ...]) -> list[UserReport]:
         """Each user equalises its ports' (symbols, F) grids from its own precoded pilots, decodes, and reports."""
-        if (rows := self._layout.rows).antennas > 1:
-            received = {
-                rows.user_of_port(own[0]): np.stack([received[at] for at in own]) for own in rows.together(received)
-            }
-        return self.mac.receive(part, grants, received)
+        if (rows := self._layout.rows).antennas == 1:
+            return self.mac.receive(part, grants, received, self._band.coloured())
+        grids = {rows.user_of_port(own[0]): np.stack([received[at] for at in own]) for own in rows.together(received)}
+        return self.mac.receive(part, grants, grids)

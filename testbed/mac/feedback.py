@@ -29,6 +29,7 @@ class Status(NamedTuple):
     arrival: int  # how many samples late the downlink comes
     round_trip: int  # how many samples late its request came
     beacon_snr: float  # of one antenna; linear
+    frequency: float = 0.0  # at which it hears the array's carrier, in cycles per sample
 
 
 class FeedbackChannel:

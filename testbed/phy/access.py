@@ -47,6 +47,7 @@ def _beacon(air: AirInterface, label: str, terminals: Sequence[int], amplitude: 
             for terminal in own:
                 snr = best if len(own) == 1 else beacon.snr(rows[terminal], arrival.start)
                 found[terminal] = SyncState(arrival.frequency, late, amplitude=level, snr=snr)
+                air.band.terminal(terminal).expect({terminal: arrival.frequency})
     return found
 
 

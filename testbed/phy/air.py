@@ -17,6 +17,7 @@ from dsp.modem.sync import Preamble, shift_frequency
 from testbed.frame.bursts import BurstTransport, Span, Transmission
 from testbed.frame.layout import Layout
 from testbed.frame.slots import Direction
+from testbed.phy.band import Band
 from testbed.phy.stopwatch import Stopwatch
 
 _SYMBOLS_AT_ONCE = 128
@@ -70,9 +71,12 @@ class WallTimes(NamedTuple):
 class AirInterface:
     """The bursts of one frame."""
 
-    def __init__(self, layout: Layout, transport: BurstTransport, frame: int, ahead: bool = False) -> None:
+    def __init__(
+        self, layout: Layout, transport: BurstTransport, frame: int, ahead: bool = False, band: Band | None = None
+    ) -> None:
         """`ahead` marks the bursts of a calibration, which count down from -1."""
         self.layout, self.frame, self._transport = layout, frame, transport
+        self.band = band or Band(layout)
         self.log: list[tuple[Transmission, Capture]] = []
         self.wall_times: list[WallTimes] = []
         self.leads: dict[str, float] = {}
@@ -127,9 +131,9 @@ class AirInterface:
             start = _content_start(layout, samples, layout.request, 0)
             if start is not None:
                 heard = terminals if layout.free_running or expected is None else expected
-                received |= dict.fromkeys(
-                    heard, layout.ofdm.demodulate(samples[:, start : start + size], layout.advance)
-                )
+                grid = layout.ofdm.demodulate(samples[:, start : start + size], layout.advance)
+                self.band.array.hear_grid(grid)
+                received |= dict.fromkeys(heard, grid)
                 self.heard_at |= dict.fromkeys(heard, self.time)
         return received
 
@@ -148,6 +152,8 @@ class AirInterface:
         def collect() -> dict[int, np.ndarray]:
             received = pending()
             grids = layout.ofdm.demodulate(np.array(list(received.values())), layout.advance) if received else ()
+            for terminal, grid in zip(received, grids, strict=True):
+                self.band.terminal(terminal).hear_grid(grid)
             return dict(zip(received, grids, strict=True))
 
         return collect
@@ -214,7 +220,7 @@ class AirInterface:
         spans: tuple[Span, ...],
         start: float | None = None,
     ) -> Callable[[], np.ndarray]:
-        """Send (senders, length) samples. The result collects (listeners, samples), without each receiver's DC."""
+        """Send (senders, length) samples. The result collects (listeners, samples), without DC and steady tones."""
         samples, scale = limit_peak(samples, in_place=True)
         self.power_scale = min(self.power_scale, scale)
         repeat = self.layout.free_running
@@ -228,7 +234,7 @@ class AirInterface:
                 capture = pending()
             self.wall_times.append(WallTimes(armed, time.perf_counter()))
             self.log.append((sent, capture))
-            return capture.samples - capture.samples.mean(axis=1, keepdims=True)
+            return self.band.cleaned(direction, listeners, capture.samples)
 
         return collect
 

@@ -15,6 +15,8 @@ from dsp.modem.sequences import known_symbols
 from testbed.frame.layout import QUIET_SYMBOLS, Layout
 from testbed.phy.air import AirInterface, ArrayBurst, ArrayGrid, Synchronised
 
+_BURST = 8.0
+"""Times the noise, which chance does not reach."""
 _FEWEST_FOR_A_PROFILE = 4
 """Antennas on one comb."""
 _MOST_FOR_A_PROFILE = 256
@@ -43,7 +45,10 @@ def measure_sounding(layout: Layout, received: Mapping[int, np.ndarray]) -> dict
     grids = grids[:, :count] * smooth_phase(strongest.U[..., 0], noise_var / tone_power / 2).conj()[..., None]
 
     channel = np.empty((len(grids), len(layout.subcarriers), layout.antennas), np.complex64)
-    error_var, pilot_var = np.zeros(len(grids)), noise_var / layout.sounding_boost**2
+    # A burst of interference may spare the quiet symbols, but it leaves the steady tones unsteady.
+    unsteady = np.sum(strongest.S[:, 1:] ** 2, axis=1) / max((count - 1) * (len(layout.tones) - 1), 1)
+    pilot_var = np.where(unsteady > _BURST * noise_var, unsteady, noise_var) / layout.sounding_boost**2
+    error_var = np.zeros(len(grids))
     for rows, symbols, positions in layout.sounding.groups(range(layout.antennas)):
         pilots = grids[:, symbols][..., positions] * layout.sounding.known[positions].conj() / layout.sounding_boost
         smoothed, error = _on_every_subcarrier(layout, pilots, layout.subcarriers[positions], pilot_var)
