@@ -132,7 +132,7 @@ class Config(Section):
         self._check_sizes()
         self._check_users()
         if not self.simulated:
-            check_boards(self.radio, self.boards, self.array.antennas, self.users.count)
+            check_boards(self.radio, self.boards, self.array.antennas, self.users.count, self.users.antennas)
         if "perfect" in self.processing.transfer and not self.simulated:
             raise ValueError(
                 "processing.transfer: `perfect` is the simulator's truth, which boards do not have. Use `feedback` as "

@@ -20,6 +20,7 @@ WITHOUT_EFFECT = {
     "frame.access_period": 1,
     "frame.shared_pilots": False,
     "users.antennas": 1,
+    "users.streams": 1,
     "processing.overlap": False,
     "uplink.code": None,
     "downlink.code": None,
