@@ -50,8 +50,9 @@ class _User:
     rough: UserClock
     doubt: float
     """Seconds by which `rough` may be off."""
-    heard: UserClock | None = None
-    """From the last beacon; None while it is lost."""
+    last: UserClock | None = None
+    """From the last beacon that it found."""
+    lost: bool = True
     searched_at: float = -math.inf
 
 
@@ -71,37 +72,38 @@ class BeaconClocks:
 
     def heard(self, name: str) -> UserClock | None:
         """A board's clock by the last beacon; None while it cannot find one, and must not send."""
-        return self._users[name].heard
+        return None if (user := self._users[name]).lost else user.last
 
     def own_time(self, name: str, array: float) -> float:
         """When a board must start, on its own clock, to be in step with a burst of the array."""
         user = self._users[name]
-        return (user.heard or user.rough).at(array) - self.delay / self._rate
+        return (user.last or user.rough).at(array) - self.delay / self._rate
 
     def bracket(self, name: str, tuning: str, before: float, own: float, after: float) -> None:
         """Take a board's time, which the host read between two of the array's. It shows a restart, or a jump."""
         rough, doubt = UserClock((before + after) / 2, own), (after - before) / 2 + _HOST_DOUBT
         user, doubt = self._users.get(name), doubt + LONGEST_DELAY / self._rate
-        if user and user.tuning == tuning and (not user.heard or abs(user.heard.at(rough.array) - own) <= doubt):
+        if user and user.tuning == tuning and (not user.last or abs(user.last.at(rough.array) - own) <= doubt):
             user.rough, user.doubt = rough, doubt
         else:
             self._users[name] = _User(tuning, rough, doubt)
 
     def update(self, names: Collection[str], now: float, oldest: float) -> None:
-        """Send a beacon if a board's last is over `oldest` seconds old. One that misses it searches."""
-        clocks = {name: clock for name in names if (clock := self._users[name].heard)}
+        """Send a beacon if a board's last is over `oldest` seconds old. One that misses it also searches."""
+        clocks = {name: clock for name in names if (clock := self._users[name].last)}
         if any(now - clock.array > oldest for clock in clocks.values()):
             self._follow(clocks)
         for name in names:
             user = self._users[name]
-            if not user.heard and abs(now - user.searched_at) > _SEARCH_EVERY:
+            if user.lost and abs(now - user.searched_at) > _SEARCH_EVERY:
                 user.searched_at = now
                 if found := self._search(name, user):  # It may have caught half a beacon, or noise, so look again.
                     self._follow({name: found})
 
     def _follow(self, clocks: dict[str, UserClock]) -> None:
         for name, clock in self._listen(clocks, -_REACH, self._window).items():
-            self._users[name].heard = clock
+            user = self._users[name]
+            user.last, user.lost = clock or user.last, clock is None
 
     def _search(self, name: str, user: _User) -> UserClock | None:
         reach = math.ceil(user.doubt * self._rate)

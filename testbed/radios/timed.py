@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import TypeVar
 
-from drivers.radio import Burst, Cause, RadioInfo
+from drivers.radio import Burst, Cause, ClockReading, RadioInfo
 from drivers.usrp.board import TAIL
 from testbed.config import Config
 from testbed.errors import FrameDropped
@@ -21,6 +21,8 @@ from testbed.radios.wiring import Wiring
 
 _CHECK_EVERY, _BEACON_EVERY, _OVERDUE = 1.0, 0.2, 2.0
 """Seconds. The clocks are compared, and a beacon is sent, as a frame begins; within one, only when overdue."""
+_FRESH, _LONGEST_WAIT = 0.5, 0.25
+"""Seconds for which a reading of the array's clock serves, and the most by which a burst is handed over early."""
 _AGREEMENT_SAMPLES = 2.5
 _TRIES = 4
 _SLOW_READING = 0.02
@@ -34,7 +36,7 @@ _Result = TypeVar("_Result")
 class Lead:
     """How long before its start a burst is handed over: more than this host has lately needed."""
 
-    _FIRST, _LONGEST, _SPARE, _CAUTION = 0.02, 0.25, 1e-3, 1.5
+    _FIRST, _SPARE, _CAUTION = 0.02, 1e-3, 1.5
 
     def __init__(self, padding: float) -> None:
         self._needed, self._least, self._doubling = deque[float](maxlen=200), self._SPARE + padding, 1.0
@@ -43,7 +45,7 @@ class Lead:
     def seconds(self) -> float:
         """For the next burst."""
         usual = max(self._CAUTION * max(self._needed), self._least) if self._needed else self._FIRST
-        return min(usual * self._doubling, self._LONGEST)
+        return min(usual * self._doubling, _LONGEST_WAIT)
 
     def kept(self, needed: float) -> None:
         """A burst was on time, and its handing over took so long."""
@@ -52,7 +54,7 @@ class Lead:
 
     def missed(self) -> None:
         """A burst was late. One long stall says nothing of the next burst, so this wears off."""
-        self._doubling = min(2 * self._doubling, self._LONGEST / self._least)
+        self._doubling = min(2 * self._doubling, _LONGEST_WAIT / self._least)
 
 
 class TimedFleet(Firing):
@@ -75,8 +77,8 @@ class TimedFleet(Firing):
         self._gap = config.radio.padding + 2 * TAIL / self._rate
         self.bursts, self.misses = 0, Counter[tuple[str, Cause]]()
         """How many were sent, and how many each board lost for each cause."""
-        self._ahead_of_host, self._busy_until, self._checked_at = -math.inf, 0.0, -math.inf
-        self._followed_at = -math.inf
+        self._reading, self._busy_until = ClockReading(0.0, time.monotonic()), 0.0
+        self._checked_at = self._followed_at = -math.inf
         self._frame: int | None = None
         self._tunings: dict[str, str] = {}
 
@@ -86,7 +88,7 @@ class TimedFleet(Firing):
 
     def now(self) -> float:
         """On the array's clock, by the host's since the last reading."""
-        return max(time.monotonic() + self._ahead_of_host, self._busy_until)
+        return max(self._reading.now + time.monotonic() - self._reading.host, self._busy_until)
 
     def earliest(self) -> float:
         """The first start that a burst which is ready now can keep."""
@@ -102,6 +104,7 @@ class TimedFleet(Firing):
         if first.index < 0:
             captures = self._fire_patiently(self._placed([bursts]))[0]
             return lambda: captures
+        self._refresh()
         pending = self._queue(self._placed([bursts]), planned=first.start)
         return lambda: pending()[0]
 
@@ -151,8 +154,13 @@ class TimedFleet(Firing):
 
     def _read_time(self, wired: str) -> float:
         reading = self._fleet.clocks([wired])[wired]
-        self._ahead_of_host, self._busy_until = reading.now - reading.host, 0.0
+        self._reading, self._busy_until = reading, 0.0
         return reading.now
+
+    def _refresh(self) -> None:
+        """The host's clock stands in for the array's only for a short while."""
+        if self.wired and time.monotonic() > self._reading.host + _FRESH:
+            self._read_time(self._wiring.array_radios[0])
 
     def _placed(self, plan: Sequence[Bursts]) -> _Plan:
         """One after another from a start, each radio's part on its own clock."""
@@ -182,7 +190,8 @@ class TimedFleet(Firing):
     ) -> Callable[[], list[Captures]]:
         """Hand over so many bursts, of which the first may begin `sooner` than its start."""
         now = self.now()
-        start = self._on_a_sample(max(now + bursts * self.lead.seconds + sooner, planned or 0.0))
+        wait = min(max(bursts * self.lead.seconds, (planned or now) - now), _LONGEST_WAIT)
+        start = self._on_a_sample(now + wait + sooner)
         with self._counted(bursts):
             pending = self._fleet.queue(placed := plan(start))
 
@@ -192,7 +201,7 @@ class TimedFleet(Firing):
             readings = {name: each.clock for name, each in captures[-1].items() if each.clock}
             if wired := [name for name in readings if name in self.wired]:
                 longest = max(max(each.length, each.capture) for each in placed[-1].values())
-                self._ahead_of_host = max(readings[name].now - readings[name].host for name in wired)
+                self._reading = max((readings[name] for name in wired), key=lambda each: each.now - each.host)
                 self._busy_until = captures[-1][wired[0]].time + (longest + TAIL) / self._rate
             if wired and bursts == 1:
                 self.lead.kept(start - sooner - now - min(reading.slack for reading in readings.values()))
@@ -205,6 +214,7 @@ class TimedFleet(Firing):
         later = {name: burst for name, burst in bursts.items() if burst.capture and name in self.usrps}
         if wired := [name for name in later if name in self.wired]:
             later |= {name: burst for name, burst in bursts.items() if name in self.wired and not burst.chains}
+        self._refresh()
         first = self._placed([{name: burst for name, burst in bursts.items() if name not in later}])
         with self._counted(1):
             release = self._fleet.hold(first(self._on_a_sample(self.earliest()))[0])
@@ -226,6 +236,7 @@ class TimedFleet(Firing):
         return self._fire_patiently(lambda start: [bursts(start)], sooner=sooner)[0]
 
     def _fire_patiently(self, plan: _Plan, sooner: float = 0.0, bursts: int = 1) -> list[Captures]:
+        self._refresh()
         return self._patiently(lambda: self._queue(plan, None, sooner, bursts)())
 
     def _patiently(self, attempt: Callable[[], _Result]) -> _Result:

@@ -123,7 +123,9 @@ def test_a_user_follows_its_oscillator_and_finds_its_way_back():
         timed.fire({"far": Burst(99, 0, 64, np.ones((1, 64), np.complex64), (0,))})
         assert (timed.beacons.heard("far"), far.bursts.sent) == (None, [])
         far.values |= {"rx/0/antenna": "TX/RX", "rx/1/antenna": "TX/RX"}
-        for jump in (0, 3e-4, -7.0):  # Past the window in which it follows, and past all that the host can tell.
+        idle(timed, next(numbers))
+        assert timed.beacons.heard("far")  # At once, though it has only just searched.
+        for jump in (3e-4, -7.0):  # Past the window in which it follows, and past all that the host can tell.
             far.clock.set(bench.time.now, far.clock.read(bench.time.now) + jump)
             go_on()
             assert error(timed, bench) < 1.5
@@ -168,13 +170,36 @@ def test_a_burst_waits_for_its_planned_start_and_the_plan_follows_the_host_down_
         burst = Transmission("a", "downlink", (0,), np.zeros((1, 64), np.complex64), (0,), (), False)
         now = transport.fire(0, 0, burst).time
         transport.timed.now = lambda: now  # A host that takes no time, however slow this machine is.
-        assert transport.fire(0, 1, replace(burst, start=now + 0.9)).time == pytest.approx(now + 0.9, abs=1 / RATE)
+        assert transport.fire(0, 1, replace(burst, start=now + 0.2)).time == pytest.approx(now + 0.2, abs=1 / RATE)
+        now += 0.21
+        assert transport.fire(0, 2, replace(burst, start=now + 9)).time < now + 1  # As planned after a long stall.
     time, ready = 0.0, iter([0.5] * 9 + [0.01] * 9)
     clock = TimedClock(lambda: time + next(ready))
     for _ in range(18):
         planned = clock.start(0, 0, replace(burst, start=time + clock.lead("a")))
         clock.started(burst, time := max(planned, time + 0.01))
     assert clock.lead("a") == pytest.approx(0.01)
+
+
+@pytest.mark.parametrize("stall", [0.4, 0.9, 1.5, 30])
+def test_a_host_that_stalls_between_two_bursts_loses_neither(stall):
+    with opened(small()) as (config, _, fleet):
+        idle(timed := TimedFleet(config, fleet), 0)
+        before = idle(timed, 0).time
+        timed._reading = replace(timed._reading, host=timed._reading.host - stall)
+        assert idle(timed, 0).time > before
+        assert not timed.misses
+
+
+def test_one_board_with_no_wire_is_a_user_with_two_antennas():
+    two = {
+        "users.antennas": 2,
+        "frame.schedule": "BGPUNGCD",
+        "processing.transfer": "fused",
+        "calibration.method": "none",
+    }
+    result = frames(small({"chains": ["user 0", "user 0"]}) | two, 2)
+    assert (result["frames"]["dropped"], min(result[way]["sinr_db"] for way in WAYS) > 20) == (0, True)
 
 
 def test_users_with_no_wire_do_as_well_as_wired_ones():
