@@ -1,6 +1,8 @@
 """Delays, as the phase ramps that they leave across subcarriers. A delay is in cycles per subcarrier."""
 
-from functools import lru_cache
+from functools import cache, lru_cache
+from importlib import import_module
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -17,61 +19,43 @@ def delay_ramp(delay: np.ndarray, subcarriers: np.ndarray) -> np.ndarray:
     return np.exp(-2j * np.pi * delay[..., None] * subcarriers)
 
 
+class Centred(NamedTuple):
+    """Sets of rows, each with its strongest delay taken out."""
+
+    delay: np.ndarray  # (B,)
+    ramp: np.ndarray  # (B, F) of that delay
+    parts: np.ndarray  # (B, rows, 2, F) real and imaginary
+
+
 def bulk_delay(values: np.ndarray, subcarriers: np.ndarray, limit: float = 0.5) -> np.ndarray:
     """(...) the strongest delay, within +-`limit`, that the rows of (..., rows, F) values share."""
-    from dsp.delay_peak import climb  # A radio node imports this file, and has no use for the compiler.
-
-    if len(subcarriers) < 2:
-        return np.zeros(values.shape[:-2])
-    indices, span, padding, size, allowed, candidates, turn = _delay_search(tuple(subcarriers.tolist()), limit)
-    # The rows count only through their summed autocorrelation, whose transform is the power at each delay.
-    padded = np.zeros((*values.shape[:-1], padding), np.result_type(values, np.complex64))
-    padded[..., indices] = values
-    parts = scipy.fft.fft(padded, overwrite_x=True).view(padded.real.dtype)
-    power = np.einsum("...rf,...rf->...f", parts, parts).astype(float)
-    correlation = np.fft.rfft(power[..., ::2] + power[..., 1::2])[..., :span].conj()
-
-    coarse = candidates[np.fft.irfft(correlation, size)[..., allowed].argmax(axis=-1)]
-    delay = np.array(coarse, order="C")
-    climb(np.ascontiguousarray(correlation).reshape(-1, span), turn, np.pi / size / turn, delay.reshape(-1))
-    return delay
+    return centred(values.reshape(-1, *values.shape[-2:]), subcarriers, limit).delay.reshape(values.shape[:-2])
 
 
-def strongest_tap(values: np.ndarray, subcarriers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`bulk_delay` of single (..., F) rows, and the (...) sum of each once that delay is taken out."""
-    from dsp.delay_peak import climb_row
-
-    rows = np.ascontiguousarray(values.reshape(-1, values.shape[-1]), complex)
-    delay, total = np.zeros(len(rows)), rows[:, 0].copy()
-    if len(subcarriers) > 1:
-        search = _delay_search(tuple(subcarriers.tolist()), 0.5)
-        padded = np.zeros((len(rows), search.size), complex)
-        padded[:, search.indices] = rows
-        climb_row(rows, np.fft.ifft(padded), subcarriers.astype(float), search.candidates, delay, total)
-    return delay.reshape(values.shape[:-1]), total.reshape(values.shape[:-1])
+def centred(values: np.ndarray, subcarriers: np.ndarray, limit: float = 0.5) -> Centred:
+    """Take `bulk_delay` out of (B, rows, F) values."""
+    indices, grid, positions = _delay_search(subcarriers.astype(np.int64, copy=False).tobytes())
+    rows, (sets, count, length) = np.ascontiguousarray(values, complex), values.shape
+    taps = np.zeros((sets, count, len(grid)), complex)
+    taps[..., indices] = rows
+    found = Centred(np.empty(sets), np.empty((sets, length), complex), np.empty((sets, count, 2, length)))
+    _kernels().centre(rows, np.fft.ifft(taps, out=taps), positions, grid, float(limit), found.ramp, *found[::2])
+    return found
 
 
-class _DelaySearch(NamedTuple):
-    """What `bulk_delay` needs of a set of subcarriers."""
-
-    indices: np.ndarray  # (F,) whole steps from the first
-    span: int  # how many lags their autocorrelation has
-    padding: int  # the length at which that does not wrap round
-    size: int  # of the grid of delays
-    allowed: np.ndarray  # the indices of those within the limit
-    candidates: np.ndarray  # and their values
-    turn: float  # radians from one lag to the next, for each cycle of delay
+@cache
+def _kernels() -> ModuleType:
+    return import_module("dsp.delay_kernels")  # A radio node imports this file, and has no use for the compiler.
 
 
 @lru_cache(maxsize=128)
-def _delay_search(subcarriers: tuple[int, ...], limit: float) -> _DelaySearch:
-    step = int(np.gcd.reduce(np.diff(subcarriers)))
-    indices = (np.array(subcarriers) - subcarriers[0]) // step
-    span = int(indices[-1] + 1)
-    padding, size = scipy.fft.next_fast_len(2 * span - 1, real=True), scipy.fft.next_fast_len(_OVERSAMPLING * span)
-    delays = scipy.fft.fftfreq(size, step)
-    allowed = np.flatnonzero(np.abs(delays) <= limit)
-    return _DelaySearch(indices, span, padding, size, allowed, delays[allowed], 2 * np.pi * step)
+def _delay_search(key: bytes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For a set of subcarriers: their whole steps from the first, the delays of their FFT, and they as floats."""
+    subcarriers = np.frombuffer(key, np.int64)
+    step = max(int(np.gcd.reduce(np.diff(subcarriers))), 1)
+    indices = (subcarriers - subcarriers[0]) // step
+    size = scipy.fft.next_fast_len(_OVERSAMPLING * int(indices[-1]) + 1, real=True)
+    return indices, scipy.fft.fftfreq(size, step), subcarriers.astype(float)
 
 
 def smooth_band(
@@ -82,11 +66,10 @@ def smooth_band(
     Each of the B sets takes the window of delays, around its strongest, that best explains it: from one tap to no
     smoothing at all. `noise_var` is (B,). Returns (B, rows, wanted) responses and the (B,) variance of their error.
     """
-    delay = bulk_delay(values, subcarriers)
-    centred = values * delay_ramp(-delay, subcarriers)[:, None]
+    delay, ramp, parts = centred(values, subcarriers)
     smooth = _wiener if len(subcarriers) <= _CHUNK else _wiener_in_chunks
-    smoothed, error = smooth(centred, subcarriers, noise_var, wanted)
-    smoothed *= delay_ramp(delay, wanted)[:, None]
+    smoothed, error = smooth(parts, subcarriers, np.array(noise_var, float), wanted)
+    smoothed *= (ramp if np.array_equal(wanted, subcarriers) else delay_ramp(delay, wanted))[:, None]
     return smoothed, error / len(wanted)
 
 
@@ -115,13 +98,12 @@ def smooth_by_profile(
 
 
 class _Windows(NamedTuple):
-    """For each of W widths of a flat window of delays, the eigenvalues and eigenvectors of its (F, F) covariance."""
+    """Flat windows of delays, of W widths: the E eigenvectors of their covariances that could count against noise."""
 
-    strengths: np.ndarray  # (W, F)
-    bases: np.ndarray  # (W, F, F)
-    outputs: np.ndarray  # (W, F, wanted) their reach to the wanted subcarriers
-    ranks: np.ndarray  # (W,) how many eigenvalues, the last, could ever count against the noise
-    single_bases: np.ndarray  # (F, W F) in single precision
+    strengths: np.ndarray  # (E,) eigenvalues
+    starts: np.ndarray  # (W + 1,) where each window's begin
+    outputs: np.ndarray  # (E, wanted) their reach to the wanted subcarriers
+    bases: np.ndarray  # (F, E)
 
 
 def _wiener_in_chunks(
@@ -140,33 +122,23 @@ def _wiener_in_chunks(
 def _wiener(
     values: np.ndarray, subcarriers: np.ndarray, noise_var: np.ndarray, wanted: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The filtered values, and their error summed over the wanted subcarriers."""
-    windows = _windows(tuple((subcarriers - subcarriers[0]).tolist()), tuple((wanted - subcarriers[0]).tolist()))
-    parts = np.concatenate([values.real, values.imag], axis=1)
-    total = np.vecdot(parts, parts).sum(axis=1) / values[0].size + 1e-100
-    noise = np.maximum(noise_var, 1e-8 * total)
-    power = np.maximum(total - noise, 0.01 * total)
-    # Single precision is enough to choose the window, which is most of the work.
-    scaled = (parts / np.sqrt(total * values.shape[1])[:, None, None]).astype(np.float32)
-    rough = (scaled.reshape(-1, parts.shape[-1]) @ windows.single_bases).reshape(*parts.shape[:2], -1)
-    observed = np.einsum("brf,brf->bf", rough, rough).reshape(len(values), *windows.strengths.shape)
-    expected = (power[:, None, None] * windows.strengths + noise[:, None, None]) / total[:, None, None]
-    best, sets = np.argmin((np.log(expected) + observed / expected).sum(axis=-1), axis=1), np.arange(len(values))
-    used = slice(-int(windows.ranks[best].max()), None)
-    outputs = windows.outputs[best, used]
-    filters = ((power / total)[:, None] / expected[sets, best, used])[..., None] * outputs
-    filtered = parts @ windows.bases[best, :, used] @ filters
-    unexplained = outputs.shape[-1] - np.vecdot(filters, outputs).sum(axis=1)
-    smoothed = np.empty((*values.shape[:2], outputs.shape[-1]), complex)
-    smoothed.real, smoothed.imag = filtered[:, : values.shape[1]], filtered[:, values.shape[1] :]
-    return smoothed, power * np.maximum(unexplained, 0)
+    """From (B, rows, 2, F) parts: the filtered values, and their error summed over the wanted subcarriers."""
+    windows = _windows(*((each - subcarriers[0]).astype(np.int64).tobytes() for each in (subcarriers, wanted)))
+    (sets, rows, _, pilots), flat = values.shape, values.reshape(len(values), -1)
+    projected = (values.reshape(-1, pilots) @ windows.bases).reshape(sets, rows, 2, -1)
+    smoothed, error = np.zeros((sets, rows, len(wanted)), complex), np.empty(sets)
+    total = np.vecdot(flat, flat) / (rows * pilots) + 1e-100
+    _kernels().filter_by_best_window(projected, total, noise_var, pilots, *windows[:3], smoothed, error)
+    return smoothed, error
 
 
 @lru_cache(maxsize=128)
-def _windows(pilots: tuple[int, ...], wanted: tuple[int, ...]) -> _Windows:
+def _windows(pilots_key: bytes, wanted_key: bytes) -> _Windows:
+    pilots, wanted = np.frombuffer(pilots_key, np.int64), np.frombuffer(wanted_key, np.int64)
     widest = 1 / max(1, np.gcd.reduce(np.diff(pilots)))
     halvings = np.arange(np.log2(widest * (pilots[-1] + 1)) + 4)
     widths = np.append(widest / 2**halvings, 0)[:, None, None]
     strengths, bases = np.linalg.eigh(np.sinc(widths * np.subtract.outer(pilots, pilots)))
-    outputs, ranks = bases.mT @ np.sinc(widths * np.subtract.outer(pilots, wanted)), np.sum(strengths > 1e-13, axis=1)
-    return _Windows(np.maximum(strengths, 0), bases, outputs, ranks, np.hstack(list(bases)).astype(np.float32))
+    outputs, kept = bases.mT @ np.sinc(widths * np.subtract.outer(pilots, wanted)), strengths > 1e-11
+    starts = np.append(0, np.cumsum(kept.sum(axis=1)))
+    return _Windows(strengths[kept], starts, outputs[kept], np.ascontiguousarray(bases.mT[kept].T))

@@ -14,7 +14,7 @@ from dsp.fusion.memory import SoundingMemory
 from dsp.fusion.reciprocity import BeamRatios, Reciprocity, measure_ratio
 from dsp.fusion.transfer_trust import TransferTrust, joined
 from dsp.mimo.error import scale_users
-from dsp.motion.ageing import aged_var, change_between, changed_share
+from dsp.motion.ageing import change_between, changed_share
 from dsp.motion.alignment import mean_power
 from dsp.motion.track import Track
 from dsp.motion.tuning import SURPRISE
@@ -110,11 +110,12 @@ class ChannelFusion:
             ageing_rate: (K,) in 1/s^2. In t seconds of this frame, at least `1 - exp(-rate t^2)` of a channel changes.
             plane_waves: is called only for the users, and in the frames, in which that transfer may be of use.
         """
-        least_rate = variance("ageing_rate", ageing_rate)
+        least_rate = variance("ageing_rate", ageing_rate) if np.any(ageing_rate) else None
         if not self._defer:
             self._track.learn()
         uplink, gain = self._observe("pilots", uplink)
-        self._track.assume_rate(broadcast("ageing_rate", least_rate, (len(gain),)))
+        if least_rate is not None:
+            self._track.assume_rate(broadcast("ageing_rate", least_rate, (len(gain),)))
         self._frame = _Frame(uplink, uplink.channel.any(axis=(1, 2)), gain, plane_waves)
         self._trust.next_frame()
         if self._trust.suspended:
@@ -171,9 +172,13 @@ class ChannelFusion:
     def estimate(self, time: float) -> ChannelEstimate:
         """The (K, F, M) downlink at a time in seconds, with its error; zero for a user that sent no pilots."""
         frame = self._latest()
-        channel, error_var, remembered = self._from_looks(frame, time)
+        forecast = self._track.foresee(self._track.looks, time, True, self._predict)
+        two_way = self._reciprocity.to_downlink(forecast.values, forecast.noise_var, time)
+        channel, error_var, remembered = self._memory.estimate(forecast, *two_way, time, self._predict)
+        self.ageing, gain = forecast.ageing, frame.gain * (self._link_gain**0.5 * frame.present)[:, None]
+        channel *= gain.astype(np.complex64)[..., None]
+        error_var *= np.abs(gain[:, :1]) ** 2
         csi = self._with_transfer(frame, ChannelEstimate(channel, error_var, frame.pilots.noise_var, time), remembered)
-        csi = scale_users(replace(csi, channel=csi.channel.astype(np.complex64)), self._link_gain * frame.present)
         reports = {user: report for user, report in self._beam_reports.items() if frame.present[user]}
         if not reports and frame.beams is None:
             return csi
@@ -205,20 +210,6 @@ class ChannelFusion:
         self._memory.note_step()
         return uplink, gain
 
-    def _from_looks(self, frame: _Frame, time: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The (K, F, M) channel and its (K, M) error from pilots and soundings, and who has a sounding that counts."""
-        forecast = self._track.foresee(self._track.looks, time, True, self._predict)
-        two_way, two_way_var = self._reciprocity.to_downlink(forecast.values, forecast.noise_var, time)
-        channel = np.zeros((*two_way.shape[:2], self._antennas), complex)
-        error_var = np.repeat(mean_power(two_way)[:, None], self._antennas, axis=1)
-        channel[..., self._receive], error_var[:, self._receive] = two_way, two_way_var
-        if (remembered := self._memory.looks.known).any():
-            found, found_var, remembered = self._memory.estimate(forecast, two_way, two_way_var, time, self._predict)
-            channel[remembered], error_var[remembered] = found[remembered], found_var[remembered]
-        self.ageing, power = forecast.ageing, np.vecdot(channel.mT, channel.mT).real / channel.shape[1] + error_var
-        error_var += aged_var((power + power.mean(axis=1, keepdims=True)) / 2, forecast.ageing[:, None])
-        return channel * frame.gain[..., None], error_var * np.abs(frame.gain[:, :1]) ** 2, remembered
-
     def _with_transfer(self, frame: _Frame, csi: ChannelEstimate, remembered: np.ndarray) -> ChannelEstimate:
         frame.transferred = None
         if frame.plane_waves is None or self._trust.discredited:
@@ -236,7 +227,7 @@ class ChannelFusion:
         channel[~admitted], error_var[~admitted] = csi.channel[~admitted], csi.error_var[~admitted]
         basis = None if transfer.error_basis is None else transfer.error_basis * alone[:, None, None]
         frame.transferred = channel
-        return replace(csi, channel=channel, error_var=error_var, error_basis=basis)
+        return replace(csi, channel=channel.astype(np.complex64), error_var=error_var, error_basis=basis)
 
     def _transfer(self, frame: _Frame, users: np.ndarray, time: float) -> ChannelEstimate:
         """The plane waves of the users that a (K,) mask marks, with the two-way antennas' ratios."""
@@ -245,7 +236,7 @@ class ChannelFusion:
         channel, error_var = found.channel.copy(), found.error_var.copy()
         channel[..., self._receive] *= self.ratio
         error_var[:, self._receive] += np.outer(mean_power(frame.pilots.channel), self._reciprocity.variance(time))
-        return replace(found, channel=channel, error_var=error_var)
+        return scale_users(replace(found, channel=channel, error_var=error_var), self._link_gain)
 
     def _check_transfer(self, frame: _Frame, users: np.ndarray, reports: ChannelEstimate) -> None:
         if (users := users & self._trust.due).any():
@@ -282,6 +273,8 @@ class ChannelFusion:
         return self._frame
 
     def _checked(self, name: str, csi: ChannelEstimate, antennas: int) -> ChannelEstimate:
+        if isinstance(csi, Measurement):  # The link's own.
+            return csi
         channel = finite_array(f"{name}.channel", csi.channel, "users, subcarriers, antennas")
         if channel.shape[1:] != (shape := (len(self._subcarriers), antennas)):
             raise ValueError(f"{name}.channel has the shape {channel.shape}, but each user's must be {shape}")

@@ -5,11 +5,13 @@ from functools import partial
 
 import numpy as np
 
+from dsp.compiled import kernel, subkernel
 from dsp.fusion import tuning
 from dsp.fusion.refreshing import CHANGES, Span, orthogonal_on, refresh
-from dsp.motion.ageing import change_between
+from dsp.fusion.tuning import LEAST_EXPLAINED, PRIOR_FLOOR
+from dsp.motion.ageing import aged_var, change_between
 from dsp.motion.alignment import align, independent_subcarriers, mean_power
-from dsp.motion.spectrum import Looks
+from dsp.motion.looks import no_looks
 from dsp.motion.track import Forecast, Track
 from dsp.motion.tuning import FULL_LOOKS, SURPRISE
 
@@ -28,7 +30,7 @@ class SoundingMemory:
         users, rank = len(track.rate), min(tuning.MOST_RANK, antennas)
         self._track, self._receive, self._subcarriers = track, receive, subcarriers
         self._transmit_only = ~np.isin(np.arange(antennas), receive)
-        self.looks = Looks(users, FULL_LOOKS, len(subcarriers), antennas)
+        self.looks = no_looks(users, FULL_LOOKS, len(subcarriers), antennas)
         self._covariance_root = np.zeros((users, antennas, rank), complex)
         self._span = self._heard_span = Span(self._covariance_root.copy(), np.ones(users))
         self._shapes = np.tile(tuning.FIRST_SHAPES, (users, 1))
@@ -36,37 +38,40 @@ class SoundingMemory:
         """How many times more the other antennas have changed than the two-way ones showed."""
         self._longest_step = np.zeros(users)
         """Since the sounding. A user seldom walks back."""
+        self._fresh = np.zeros(users, bool)
+        """Whose sounding is the newest of all looks."""
+        self._prior_shape = users, len(CHANGES), len(tuning.FIRST_SHAPES)
 
     def note_step(self) -> None:
         """The track has taken a look that is no sounding."""
-        self._longest_step = np.maximum(self._longest_step, self._track.step)
+        np.maximum(self._longest_step, self._track.step, out=self._longest_step)
+        self._fresh[:] = False
 
     def take(self, users: np.ndarray, values: np.ndarray, error_var: np.ndarray, time: float) -> Callable[[], None]:
         """Keep the rows of (K, F, M) values that a (K,) mask marks. Returns the learning from them, which can wait."""
         earlier, times = self._track.foresee(self.looks, time, smooth=True), np.full(len(users), time)
         change, noise = change_between(earlier.values, earlier.noise_var, values, error_var, None)
         compared = users & self.looks.known
-        self.looks.forget(compared & (change > SURPRISE * (earlier.ageing + noise)))
+        self.looks.held[users & (change > SURPRISE * (earlier.ageing + noise))] = 0
         self.looks.add(users, values, error_var, times)
-        self._longest_step[users] = 0
+        self._longest_step[users], self._fresh[users] = 0, True
         return partial(self._learn, users, compared, earlier, values, error_var)
 
     def estimate(
         self, two_way: Forecast, channel: np.ndarray, error_var: np.ndarray, time: float, predict: bool
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The (K, F, M) channel and its (K, M) error, given the forecast `two_way` as a (K, F, N) `channel` from the
-        DACs with a (K, N) error. The third result marks the users whose sounding is still worth something."""
-        sounded = self._track.foresee(self.looks, time, True, predict)
-        likely = np.where(sounded.predicted & predict, sounded.ageing - two_way.ageing, self._longest_step)[:, None]
-        changes = _FIRST_CHANGES * np.where(likely / 2 > CHANGES, tuning.PRIOR_FLOOR, 1)
-        fresh = self.looks.latest()[2] >= self._track.looks.latest()[2]
-        changes[:, 1:] *= ~fresh[:, None] | (CHANGES[:-1] < likely)
-        prior = changes[..., None] * self._shapes[:, None]
-        found, found_var, _ = refresh(
-            *sounded[:2], channel, error_var, self._receive, self._heard_span, prior, self._subcarriers
-        )
-        found_var[:, self._transmit_only] *= np.where(fresh, 1, self._inflation)[:, None]
-        return found, found_var, self.looks.known & knows_enough(found, found_var, self._transmit_only)
+        """The (K, F, M) channel at a time in seconds, its (K, M) error, and whose sounding is still worth something.
+
+        `two_way` is the pilots' forecast, which is `channel` (K, F, N) from the DACs, with a (K, N) error.
+        """
+        sounded, prior = self._track.foresee(self.looks, time, True, predict), np.empty(self._prior_shape)
+        likely = np.where(sounded.predicted & predict, sounded.ageing - two_way.ageing, self._longest_step)
+        _fill_prior(likely, self._fresh, self._shapes, prior)
+        heard = channel, error_var, self._receive
+        found, found_var, _ = refresh(*sounded[:2], *heard, self._heard_span, prior, self._subcarriers)
+        remembered = np.empty(len(found), bool)
+        _finish(found, found_var, *heard, self._transmit_only, self._inflation, self._fresh, two_way.ageing, remembered)
+        return found, found_var, remembered
 
     def _learn(
         self, users: np.ndarray, compared: np.ndarray, earlier: Forecast, values: np.ndarray, error_var: np.ndarray
@@ -101,12 +106,60 @@ class SoundingMemory:
             self._inflation[users] = np.clip(self._inflation * ratio**0.5, 1, tuning.MOST_INFLATION)[users]
 
 
-def powers_at(channel: np.ndarray, error_var: np.ndarray, antennas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(K,) of a (K, F, M) estimate and of its (K, M) error, at the antennas that an (M,) mask marks."""
-    return mean_power(channel[..., antennas]).astype(float), error_var @ antennas / max(antennas.sum(), 1)
+@kernel(_nrt=False)
+def _fill_prior(likely: np.ndarray, fresh: np.ndarray, shapes: np.ndarray, prior: np.ndarray) -> None:
+    """Hardly any change is far below the `likely` one, and none is far above it straight after a sounding."""
+    for k in range(len(prior)):
+        for c in range(len(CHANGES)):
+            weight = _FIRST_CHANGES[c] * (PRIOR_FLOOR if CHANGES[c] < likely[k] / 2 else 1.0)
+            possible = not (fresh[k] and c and CHANGES[c - 1] >= likely[k])
+            for d in range(prior.shape[2]):
+                prior[k, c, d] = weight * shapes[k, d] * possible
 
 
-def knows_enough(channel: np.ndarray, error_var: np.ndarray, transmit_only: np.ndarray) -> np.ndarray:
-    """(K,) whether an estimate says anything worth having of the antennas that only transmit."""
-    explained, unknown = powers_at(channel, error_var, transmit_only)
-    return explained >= tuning.LEAST_EXPLAINED * (explained + unknown)
+@kernel(_nrt=False)
+def _finish(
+    channel: np.ndarray,
+    error_var: np.ndarray,
+    two_way: np.ndarray,
+    two_way_var: np.ndarray,
+    receive: np.ndarray,
+    transmit_only: np.ndarray,
+    inflation: np.ndarray,
+    fresh: np.ndarray,
+    ageing: np.ndarray,
+    remembered: np.ndarray,
+) -> None:
+    """Put the two-way antennas alone in place of a sounding that has gone stale, and add the error of ageing."""
+    _, subcarriers, antennas = channel.shape
+    for k in range(len(channel)):
+        explained = unknown = heard = 0.0
+        for m in range(antennas):
+            if transmit_only[m]:
+                error_var[k, m] *= 1.0 if fresh[k] else inflation[k]
+                explained, unknown = explained + _power(channel[k, :, m]), unknown + error_var[k, m]
+        remembered[k] = error_var[k, receive[0]] > 0 and explained >= LEAST_EXPLAINED * (explained + unknown)
+        if not remembered[k]:
+            for n in range(len(receive)):
+                heard += _power(two_way[k, :, n]) / len(receive)
+            for m in range(antennas):
+                error_var[k, m] = heard
+                for f in range(subcarriers):
+                    channel[k, f, m] = 0
+            for n in range(len(receive)):
+                error_var[k, receive[n]] = two_way_var[k, n]
+                for f in range(subcarriers):
+                    channel[k, f, receive[n]] = two_way[k, f, n]
+        mean = 0.0
+        for m in range(antennas):
+            mean += (_power(channel[k, :, m]) + error_var[k, m]) / antennas
+        for m in range(antennas):  # The room's echoes reach all antennas alike, and the direct path does not.
+            error_var[k, m] += aged_var((_power(channel[k, :, m]) + error_var[k, m] + mean) / 2, ageing[k])
+
+
+@subkernel(_nrt=False)
+def _power(values: np.ndarray) -> float:
+    total = 0.0
+    for value in values:
+        total += value.real * value.real + value.imag * value.imag
+    return total / len(values)

@@ -26,8 +26,9 @@ class Reciprocity:
 
     def __init__(self, receivers: int, subcarriers: np.ndarray) -> None:
         self._subcarriers = subcarriers
-        self.ratio = np.ones((len(subcarriers), receivers), complex)
+        self.ratio = np.ones((len(subcarriers), receivers), np.complex64)
         """(F, N), of unit mean power."""
+        self._power = np.ones(receivers)
         self._variance = np.zeros(receivers)
         self._measured_at: float | None = None
         self._drift = 0.0
@@ -40,9 +41,8 @@ class Reciprocity:
 
     def to_downlink(self, pilots: np.ndarray, error_var: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
         """(K, F, N) at the receivers, with a (K,) error -> from the DACs, with a (K, N) error that has the ratio's."""
-        own_var = self.variance(time) * np.vecdot(pilots.mT, pilots.mT).real
-        amplified_var = np.outer(error_var, np.vecdot(self.ratio.T, self.ratio.T).real)
-        return pilots * self.ratio, (amplified_var + own_var) / len(self.ratio)
+        own_var = self.variance(time) / len(self.ratio) * np.vecdot(pilots, pilots, axis=1).real
+        return pilots * self.ratio, own_var + error_var[:, None] * self._power
 
     def update(self, ratio: np.ndarray, variance: np.ndarray, time: float) -> None:
         """Take in an (F, N) measurement, with any common gain, phase and delay, and its (N,) error variance."""
@@ -58,8 +58,9 @@ class Reciprocity:
             drift = (self._drift + moved / (time - self._measured_at)) if moved else self._drift / 2
             self._drift = drift if moved < MOST_DRIFT else 0.0
         kalman_gain = prior_var / (prior_var + variance)
-        self.ratio = self.ratio + kalman_gain * step
-        self.ratio /= mean_power(self.ratio) ** 0.5
+        ratio = self.ratio + kalman_gain * step
+        self.ratio = (ratio / mean_power(ratio) ** 0.5).astype(np.complex64)
+        self._power = np.mean(np.abs(self.ratio) ** 2, axis=0, dtype=float)
         self._variance, self._measured_at = kalman_gain * variance, time
 
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from dsp.csi import ChannelEstimate
 from dsp.fusion import tuning
-from dsp.fusion.memory import knows_enough, powers_at
 from dsp.mimo.error import total_error_var
 from dsp.motion.ageing import change_between
 from dsp.motion.alignment import mean_power
@@ -62,9 +61,9 @@ class TransferTrust:
     ) -> None:
         """Compare the transfers of the users that a (K,) mask marks with their soundings of the same time."""
         others, error_var = self._transmit_only, total_error_var(transfer)
-        users = users & knows_enough(transfer.channel, error_var, others)
+        users = users & _knows_enough(transfer.channel, error_var, others)
         if users.any() and others.any():
-            explained, unknown = powers_at(transfer.channel, error_var, others)
+            explained, unknown = _powers_at(transfer.channel, error_var, others)
             sounded = sounding.channel[..., others], total_error_var(sounding)[:, others].mean(axis=1)
             change, _ = change_between(transfer.channel[..., others], np.zeros(len(users)), *sounded, subcarriers)
             excess = 1 - np.sqrt((1 - change) * (explained + unknown) / (explained + 1e-300))
@@ -85,11 +84,21 @@ class TransferTrust:
         lost = np.outer(mean_power(transfer.channel[..., others]) * (1 - kept**2), others)
         shrunk = transfer.channel * np.where(others, kept, 1).astype(np.float32)
         transfer = replace(transfer, channel=shrunk, error_var=transfer.error_var + lost)
-        admitted = users & knows_enough(transfer.channel, total_error_var(transfer), others)
+        admitted = users & _knows_enough(transfer.channel, total_error_var(transfer), others)
         failed = users & ~admitted & self.due
         self._rest[failed] = np.minimum(2 ** self._failures[failed], tuning.LONGEST_REST)
         self._failures = np.minimum(self._failures * ~admitted + failed, tuning.LONGEST_REST.bit_length())
         return admitted, transfer
+
+
+def _powers_at(channel: np.ndarray, error_var: np.ndarray, antennas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(K,) of a (K, F, M) estimate and of its (K, M) error, at the antennas that an (M,) mask marks."""
+    return mean_power(channel[..., antennas]).astype(float), error_var @ antennas / max(antennas.sum(), 1)
+
+
+def _knows_enough(channel: np.ndarray, error_var: np.ndarray, transmit_only: np.ndarray) -> np.ndarray:
+    explained, unknown = _powers_at(channel, error_var, transmit_only)
+    return explained >= tuning.LEAST_EXPLAINED * (explained + unknown)
 
 
 def joined(

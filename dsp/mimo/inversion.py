@@ -96,7 +96,7 @@ def _fill_beams(
                 mixing[k, j] = gram[k, j]
             loads[k] = max(loading, _LEAST_LOADING * gram[k, k].real, _LEAST_POWER)
             mixing[k, k] = gram[k, k].real + loads[k]
-        _invert_hermitian(mixing, column)
+        invert_hermitian(mixing, column)
         for k in range(users):
             power, own_share = gram[k, k].real, mixing[k, k].real
             scale = 1 / (own_share * np.sqrt(power)) if power > _LEAST_POWER else 0.0  # Into single precision's range.
@@ -158,7 +158,7 @@ def _fill_beam(shares: np.ndarray, rows: np.ndarray, mixed: np.ndarray, beam: np
 
 
 @step
-def _invert_hermitian(matrix: np.ndarray, column: np.ndarray) -> None:
+def invert_hermitian(matrix: np.ndarray, column: np.ndarray) -> None:
     """Invert in place, by Gauss-Jordan sweeps, a positive-definite matrix given by its lower triangle."""
     size = len(matrix)
     for pivot in range(size):

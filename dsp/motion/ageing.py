@@ -4,11 +4,16 @@ The *change* between two looks is the share of the power that no gain, phase and
 to 1 for a new channel.
 """
 
+from typing import Any
+
 import numpy as np
 
+from dsp.compiled import portable
 from dsp.motion.alignment import best_gain, mean_power, misfit
 
 MOST_CHANGE = 0.95
+Values = Any
+"""A number or an array, in Python or in a kernel."""
 
 
 def change_between(
@@ -28,16 +33,19 @@ def change_between(
     return np.clip(unexplained - noise, 0, 1), noise
 
 
-def ageing_rate(change: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+@portable
+def ageing_rate(change: Values, seconds: Values) -> Values:
     """The rate a, in 1/s^2, at which `changed_share` gives a change that was measured over some seconds."""
-    return -np.log1p(-np.clip(change, 0, MOST_CHANGE)) / np.maximum(seconds**2, 1e-18)
+    return -np.log1p(-np.minimum(np.maximum(change, 0.0), MOST_CHANGE)) / np.maximum(seconds * seconds, 1e-18)
 
 
-def changed_share(rate: np.ndarray, seconds: float | np.ndarray) -> np.ndarray:
+@portable
+def changed_share(rate: Values, seconds: Values) -> Values:
     """1 - exp(-a t^2). Paths that turn at different Doppler shifts lose their coherence in this way."""
-    return np.minimum(-np.expm1(-rate * seconds**2), MOST_CHANGE)
+    return np.minimum(-np.expm1(-rate * seconds * seconds), MOST_CHANGE)
 
 
-def aged_var(known_power: np.ndarray, change: np.ndarray) -> np.ndarray:
+@portable
+def aged_var(known_power: Values, change: Values) -> Values:
     """The error variance beside some power that is still known, once a share of the whole has changed unforeseen."""
     return known_power * change / (1 - np.minimum(change, MOST_CHANGE))

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.fft
 
-from dsp.delay import delay_ramp, strongest_tap
+from dsp.delay import Centred, centred
 
 
 def mean_power(values: np.ndarray) -> np.ndarray:
@@ -19,17 +19,31 @@ def best_fit(
 
     For a weighted fit, `weights` is `older` times the inverse covariance of the difference.
     """
-    weights = older if weights is None else weights
-    delay, overlap = strongest_tap(np.vecdot(weights, newer), subcarriers)
-    return overlap / (np.vecdot(weights, older).real.sum(axis=-1, dtype=float) + 1e-300), delay
+    gain, found = _fitted(older, newer, subcarriers, weights)
+    shape = np.broadcast_shapes(older.shape, newer.shape)[:-2]
+    return gain.reshape(shape), found.delay.reshape(shape)
 
 
 def best_gain(
     older: np.ndarray, newer: np.ndarray, subcarriers: np.ndarray, weights: np.ndarray | None = None
 ) -> np.ndarray:
     """`best_fit` as a (..., F) response."""
-    gain, delay = best_fit(older, newer, subcarriers, weights)
-    return gain[..., None] * delay_ramp(delay, subcarriers)
+    gain, found = _fitted(older, newer, subcarriers, weights)
+    return (gain[:, None] * found.ramp).reshape(np.broadcast_shapes(older.shape, newer.shape)[:-1])
+
+
+def best_ramp(older: np.ndarray, newer: np.ndarray, subcarriers: np.ndarray) -> np.ndarray:
+    """(B, F) the ramp alone that gives (B, F, columns) `older` the timing of `newer`."""
+    return centred(np.vecdot(older, newer)[:, None], subcarriers).ramp
+
+
+def _fitted(
+    older: np.ndarray, newer: np.ndarray, subcarriers: np.ndarray, weights: np.ndarray | None
+) -> tuple[np.ndarray, Centred]:
+    weights = older if weights is None else weights
+    found = centred(np.vecdot(weights, newer).reshape(-1, 1, len(subcarriers)), subcarriers)
+    energy = np.vecdot(weights, older).real.sum(axis=-1, dtype=float).ravel() + 1e-300
+    return found.parts.sum(axis=-1).view(complex).ravel() / energy, found
 
 
 def align(estimate: np.ndarray, reference: np.ndarray, subcarriers: np.ndarray) -> np.ndarray:

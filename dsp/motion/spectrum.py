@@ -1,118 +1,115 @@
-"""Each user's Doppler spectrum, learnt from its latest looks, and the Wiener filter that it gives.
+"""A user's Doppler spectrum, learnt from its latest looks, and the Wiener filter that it gives.
 
 The spectrum is a line at zero and Gaussian bumps at shifts f_g of both signs, each a fixed share of its shift wide.
 Two looks that are t seconds apart then have the correlation
 
     r(t) = sum_g power_g exp(j 2 pi f_g t - (2 pi width f_g t)^2 / 2).
+
+`power` has the line, then the rising shifts, then the falling ones. Looks are counted back from the newest.
 """
+
+import math
 
 import numpy as np
 
-from dsp.motion import tuning
+from dsp.compiled import kernel, step, subkernel
+from dsp.mimo.inversion import invert_hermitian
+from dsp.motion.tuning import LEARNING_STEPS, SPECTRUM_STEP
 
 _SLOWEST, _FASTEST = 0.05, 1500.0
-_RISING = _SLOWEST * tuning.SPECTRUM_STEP ** np.arange(np.log(_FASTEST / _SLOWEST) // np.log(tuning.SPECTRUM_STEP))
-_TURNS = 2 * np.pi * _RISING
-_WIDTH = np.log(tuning.SPECTRUM_STEP) / 2
-_FIRST_POWER = np.concatenate([[1], *[(1 + _RISING / 10) ** -2] * 2])
+_SHIFTS = int(math.log(_FASTEST / _SLOWEST, SPECTRUM_STEP))
+_TURNS = 2 * np.pi * _SLOWEST * SPECTRUM_STEP ** np.arange(_SHIFTS)
+_WIDTH = math.log(SPECTRUM_STEP) / 2
+FIRST_POWER = np.concatenate([[1], *[(1 + _TURNS / (2 * np.pi * 10)) ** -2] * 2])
 """Where the looks cannot tell two shifts apart, the slower one wins."""
-_FIRST_POWER /= _FIRST_POWER.sum()
+FIRST_POWER /= FIRST_POWER.sum()
 _LEAST_POWER = 1e-8
-_UNUSED = 1e12
-"""The error of a look that is to count for nothing."""
+_ROUNDING = 1e-6
+"""Single precision holds no more."""
 
 
-class Looks:
-    """The latest few looks at each user's channel, at one gain, phase and timing and at a power of about 1.
+@step
+def _bump(shift: int, seconds: float) -> complex:
+    """The correlation under one rising shift."""
+    angle = _TURNS[shift] * seconds
+    decay = (_WIDTH * angle) ** 2 / 2
+    return 0j if decay > 25 else math.exp(-decay) * complex(math.cos(angle), math.sin(angle))
 
-    Attributes:
-        values: (K, L, F, antennas).
-        error_var: (K, L) of one entry.
-        time: (K, L) in seconds.
-        newest: (K,) along L.
+
+@subkernel(_nrt=False)
+def _correlation(power: np.ndarray, seconds: float) -> complex:
+    total = complex(power[0])
+    for shift in range(_SHIFTS):
+        rising, falling = power[1 + shift], power[1 + _SHIFTS + shift]
+        if rising + falling > 10 * _LEAST_POWER:
+            bump = _bump(shift, seconds)
+            total += complex((rising + falling) * bump.real, (rising - falling) * bump.imag)
+    return total
+
+
+@subkernel(_nrt=False)
+def _fill_inverse(power: np.ndarray, times: np.ndarray, error_var: np.ndarray, newest: int, work: np.ndarray) -> None:
+    """The inverse covariance of as many looks as (looks + 1, looks) `work` has room for."""
+    count, whole = work.shape[1], _correlation(power, 0.0).real
+    for i in range(count):
+        for j in range(i):
+            work[i, j] = _correlation(power, times[newest - i] - times[newest - j])
+        work[i, i] = whole + error_var[newest - i] + _ROUNDING
+    invert_hermitian(work[:count], work[count])
+
+
+@subkernel(_nrt=False)
+def wiener(
+    power: np.ndarray, times: np.ndarray, error_var: np.ndarray, newest: int, time: float, work: np.ndarray
+) -> tuple[float, float]:
+    """Put the weights of the latest looks, for a time, in the last row of (looks + 2, looks) `work`.
+
+    Returns the error variance that the looks' own errors leave, and the share of the channel that is not foreseen.
     """
-
-    def __init__(self, users: int, length: int, subcarriers: int, antennas: int) -> None:
-        self.values = np.zeros((users, length, subcarriers, antennas), np.complex64)
-        self.error_var, self.time = np.full((users, length), _UNUSED), np.zeros((users, length))
-        self.newest, self._users = np.zeros(users, int), np.arange(users)
-        self._shapes = np.ones((users, length, length, len(_FIRST_POWER)), complex)
-        self._unshaped = np.zeros((users, length), bool)
-
-    @property
-    def known(self) -> np.ndarray:
-        """(K,) whether there is a look at all."""
-        return self.error_var[self._users, self.newest] < _UNUSED
-
-    def latest(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each user's newest (K, F, antennas) values, with their (K,) error variance and time."""
-        at = self._users, self.newest
-        return self.values[at], self.error_var[at], self.time[at]
-
-    def add(self, users: np.ndarray, values: np.ndarray, error_var: np.ndarray, time: np.ndarray) -> None:
-        """Take the rows that a (K,) mask marks, each in place of that user's oldest look."""
-        rows = self._users[users]
-        self.newest[rows] = (self.newest[rows] + 1) * self.known[rows] % self.time.shape[1]
-        at = rows, self.newest[rows]
-        self.values[at], self.time[at], self._unshaped[at] = values[rows], time[rows], True
-        self.error_var[at] = np.minimum(error_var[rows], _UNUSED / 2)
-
-    def forget(self, looks: np.ndarray) -> None:
-        """Drop what a (K,) or (K, L) mask marks."""
-        self.error_var[looks] = _UNUSED
-
-    def shapes(self) -> np.ndarray:
-        """(K, L, L, G) the correlation of each pair of looks under each part of the spectrum."""
-        users, looks = self._unshaped.nonzero()
-        if users.size:
-            new = _shapes(self.time[users, looks, None] - self.time[users])
-            self._shapes[users, looks], self._shapes[users, :, looks] = new, new.conj()
-            self._unshaped[:] = False
-        return self._shapes
+    count = work.shape[1]
+    _fill_inverse(power, times, error_var, newest, work[:-1])
+    for i in range(count):
+        work[count, i] = _correlation(power, times[newest - i] - time)
+    explained = noise_var = 0.0
+    for i in range(count):
+        weight = 0j
+        for j in range(count):
+            weight += work[i, j] * work[count, j]
+        work[count + 1, i] = weight.conjugate()
+        explained += (weight.conjugate() * work[count, i]).real
+        noise_var += (weight.conjugate() * weight).real * error_var[newest - i]
+    return noise_var, min(max(1 - (explained + noise_var) / _correlation(power, 0.0).real, 0.0), 1.0)
 
 
-class DopplerSpectra:
-    """`power` (K, G) holds each user's."""
+@kernel(_nrt=False)
+def learn_spectrum(
+    power: np.ndarray, gram: np.ndarray, times: np.ndarray, error_var: np.ndarray, newest: int, work: np.ndarray
+) -> None:
+    """Step toward the spectrum that best explains the looks (Wipf and Rao, IEEE Trans. Signal Processing, 2007).
 
-    def __init__(self, users: int) -> None:
-        self.power = np.tile(_FIRST_POWER, (users, 1))
-
-    def forget(self, users: np.ndarray) -> None:
-        """Begin again for the users that a (K,) mask marks."""
-        self.power[users] = _FIRST_POWER
-
-    def learn(self, looks: Looks, users: np.ndarray) -> None:
-        """Step toward the spectra that best explain some users' looks (Wipf and Rao, IEEE Trans. SP, 2007)."""
-        flat = looks.values.reshape(*looks.time.shape, -1)
-        gram = (flat @ flat.conj().mT).astype(complex) / flat.shape[-1]
-        shapes = looks.shapes().reshape(len(flat), -1, self.power.shape[1])
-        for _ in range(tuning.LEARNING_STEPS):
-            inverse = np.linalg.inv(self._covariance(looks))
-            both = np.stack([inverse @ gram @ inverse, inverse], axis=1).reshape(len(flat), 2, -1)
-            found, expected = (both.conj() @ shapes).real.swapaxes(0, 1)
-            self.power[users] = np.clip(self.power * found / (expected + 1e-300), _LEAST_POWER, 1e3)[users]
-
-    def predict(self, looks: Looks, time: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The (K, F, antennas) channel at (K,) times, by the Wiener filter of the looks.
-
-        Also returns the (K,) error variance that their own errors leave, and the (K,) share that is not foreseen.
-        """
-        wanted = (_shapes(looks.time - time[:, None]) @ self.power[..., None])[..., 0]
-        weights = np.linalg.solve(self._covariance(looks), wanted[..., None])[..., 0]
-        flat = weights.conj().astype(np.complex64)[:, None] @ looks.values.reshape(*looks.time.shape, -1)
-        total, noise_var = self.power.sum(axis=1), np.vecdot(weights, weights * looks.error_var).real
-        unforeseen = 1 - (np.vecdot(weights, wanted).real + noise_var) / total
-        return flat.reshape(len(flat), *looks.values.shape[2:]), noise_var, np.clip(unforeseen, 0, 1)
-
-    def _covariance(self, looks: Looks) -> np.ndarray:
-        users, length = looks.time.shape
-        covariance = looks.shapes().reshape(users, length**2, -1) @ self.power[..., None]
-        covariance[:, :: length + 1, 0] += looks.error_var + 1e-6  # Single precision holds no more.
-        return covariance.reshape(users, length, length)
-
-
-def _shapes(seconds: np.ndarray) -> np.ndarray:
-    """(..., G) the correlation under each part of the spectrum."""
-    angle = seconds[..., None] * _TURNS
-    rising = np.exp(1j * angle - np.minimum((_WIDTH * angle) ** 2 / 2, 50))
-    return np.concatenate([np.ones((*seconds.shape, 1)), rising, rising.conj()], axis=-1)
+    `gram` holds the looks' mean products, by their places. `work` is (2 looks + 3, G), and has G >= looks.
+    """
+    count = (len(work) - 3) // 2
+    inverse, half, found, expected = work[: count + 1, :count], work[count + 1 : -2], work[-2], work[-1]
+    for _ in range(LEARNING_STEPS):
+        _fill_inverse(power, times, error_var, newest, inverse)
+        for i in range(count):
+            for j in range(count):
+                half[i, j] = 0
+                for k in range(count):
+                    half[i, j] += inverse[i, k] * gram[newest - k, newest - j]
+        for g in range(len(power)):
+            found[g] = expected[g] = 0
+        for i in range(count):
+            for j in range(i + 1):
+                seen, pairs = 0j, 1.0 if i == j else 2.0
+                for k in range(count):
+                    seen += half[i, k] * inverse[k, j]
+                seen, due = pairs * seen.conjugate(), pairs * inverse[i, j].conjugate()
+                found[0], expected[0] = found[0] + seen, expected[0] + due
+                for shift in range(_SHIFTS):
+                    bump = _bump(shift, times[newest - i] - times[newest - j])
+                    for g, shape in ((1 + shift, bump), (1 + _SHIFTS + shift, bump.conjugate())):
+                        found[g], expected[g] = found[g] + seen * shape, expected[g] + due * shape
+        for g in range(len(power)):
+            power[g] = min(max(power[g] * found[g].real / (expected[g].real + 1e-300), _LEAST_POWER), 1e3)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from dsp.compiled import on_compiling
-from dsp.delay import bulk_delay, strongest_tap
+from dsp.delay import smooth_band
 from dsp.mimo.detection import detect
 from dsp.modem.sequences import known_symbols
 from dsp.modem.warm_up import warm_up_data
@@ -19,6 +19,7 @@ from dsp.transfer.auto import transfer_wideband
 
 _RECEIVE, _ANTENNAS = [0, 1, 3], 4
 _CHANNEL = np.ones((1, 8, len(_RECEIVE)), np.complex64)
+_BAND = np.arange(8)
 _KEPT_BYTES = 1 << 24
 
 
@@ -43,8 +44,7 @@ def _keep_freed_memory() -> None:
 def _warm_up_modem() -> None:
     detect(np.ones((len(_RECEIVE), 8, 8)), _CHANNEL, 0.1, "zf")
     warm_up_data(ldpc=False)
-    strongest_tap(_CHANNEL[..., 0], np.arange(8))
-    bulk_delay(_CHANNEL.mT, np.arange(8))
+    smooth_band(_CHANNEL.mT, _BAND, np.ones(1), _BAND)
 
 
 def _compile_modem_beside(helpers: ExitStack) -> None:

@@ -9,7 +9,7 @@ from dsp.csi import ChannelEstimate, Measurement
 from dsp.mimo.transfer_error import path_basis
 from dsp.motion.ageing import aged_var, ageing_rate, change_between, changed_share
 from dsp.motion.alignment import mean_power
-from dsp.motion.spectrum import Looks
+from dsp.motion.looks import no_looks
 from dsp.motion.tuning import FRESH_TRANSFER_ERROR, FULL_LOOKS
 from dsp.transfer.result import Paths
 from testbed.link.csi.source import Findings, TrackedSource, by_user, follow
@@ -37,7 +37,7 @@ class FromPilots(TrackedSource):
         super().__init__(settings)
         layout, self._geometry, self._transfer = settings.layout, settings.geometry, transfer
         self._predict &= transfer.predicts
-        self._transfers = Looks(layout.users, FULL_LOOKS, len(layout.subcarriers), layout.antennas)
+        self._transfers = no_looks(layout.ports, FULL_LOOKS, len(layout.subcarriers), layout.antennas)
         self._frame: _Frame | None = None
 
     def only(self, users: list[int]) -> None:

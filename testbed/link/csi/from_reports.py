@@ -16,12 +16,12 @@ class FromReports(TrackedSource):
     def __init__(self, settings: LinkSettings) -> None:
         super().__init__(settings)
         layout = settings.layout
-        self._reports = Track(layout.users, layout.antennas, layout.subcarriers)
-        self._gain = np.zeros((layout.users, len(layout.subcarriers)), np.complex64)
+        self._reports = Track(layout.ports, layout.antennas, layout.subcarriers)
+        self._gain = np.zeros((layout.ports, len(layout.subcarriers)), np.complex64)
         """That turns the reports' track onto each user's latest."""
         self._pilots_then, self._pilots_then_var, _ = self._track.looks.latest()
         """Of the frame of each user's latest report."""
-        self._reported = np.zeros(layout.users, bool)
+        self._reported = np.zeros(layout.ports, bool)
         """In this frame."""
 
     def learn(self) -> None:

@@ -83,6 +83,6 @@ def sounding_cost(settings: LinkSettings) -> float:
         for burst in timeline.bursts
         if "C" in dict(burst.slots)
     ]
-    bits = 2 * settings.feedback.resolution * layout.antennas * len(layout.subcarriers)
+    bits = 2 * settings.feedback.resolution * layout.antennas * settings.users.antennas * len(layout.subcarriers)
     seconds = sum(samples) / layout.sample_rate
     return (seconds + len(samples) * report_time(settings, users, bits)) / (timeline.air_time - seconds)

@@ -54,7 +54,7 @@ class TrackedSource(ABC):
 
     def __init__(self, settings: LinkSettings) -> None:
         self._layout, self._predict = settings.layout, settings.processing.prediction
-        self._track = Track(settings.layout.users, len(settings.layout.receive), settings.layout.subcarriers)
+        self._track = Track(settings.layout.ports, len(settings.layout.receive), settings.layout.subcarriers)
         self._beams: Measurement | None = None
         self.findings = Findings()
 
