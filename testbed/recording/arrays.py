@@ -40,8 +40,9 @@ def gather(config: Config, results: Iterable[FrameResult], count: int, names: Se
     if absent := [name for name in names if name not in stacks]:
         raise InputError(f"none of these frames has {absent[0]}; leave it out")
     arrays = {}
+    renamed = {"port": "user", "stream": "user"} if config.users.antennas == 1 else {}
     for name, values in stacks.items():
-        axes = ("frame", *_ALL[name])
+        axes = ("frame", *(renamed.get(axis, axis) for axis in _ALL[name]))
         coords = {
             axis: coords_by_axis.get(axis, np.arange(size)) for axis, size in zip(axes, values.shape, strict=True)
         }

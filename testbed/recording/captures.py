@@ -32,6 +32,7 @@ class _Burst(msgspec.Struct):
     clipped: list[float]
     time: float
     temperature: float | None
+    planned: float | None = None
 
 
 def write_captures(meta: Path, config: Config, software: str, frame: int, bursts: Bursts, direction: Direction) -> None:
@@ -45,7 +46,7 @@ def write_captures(meta: Path, config: Config, software: str, frame: int, bursts
         samples[start : start + count, np.searchsorted(channels, sent.listeners)] = capture.samples.T
         description = _Burst(
             *(order, sent.label, sent.senders, sent.listeners, sent.samples.shape[1], sent.slots, sent.repeat),
-            *(capture.clipped.tolist(), capture.time, capture.temperature),
+            *(capture.clipped.tolist(), capture.time, capture.temperature, sent.start),
         )
         captures.append({"core:sample_start": start, "core:frequency": config.carrier, "asymimo:burst": description})
         with suppress(ValueError, OverflowError, OSError):  # A user's radio may keep any time, or none.
@@ -120,8 +121,9 @@ def read_captures(meta: Path, direction: Direction) -> dict[int, tuple[Transmiss
         bursts = {}
         for burst, piece, own in zip(described, pieces, columns, strict=True):
             unkept = np.empty((0, burst.length), np.complex64)
+            how = burst.slots, burst.repeat, burst.planned
             bursts[burst.order] = (
-                Transmission(burst.label, direction, burst.senders, unkept, burst.listeners, burst.slots, burst.repeat),
+                Transmission(burst.label, direction, burst.senders, unkept, burst.listeners, *how),
                 Capture(np.ascontiguousarray(piece.T[own]), np.array(burst.clipped), burst.time, burst.temperature),
             )
     return bursts

@@ -49,7 +49,7 @@ def write_collection(file: IO[bytes], path: Path, recording: Recording, frames: 
 
 def _write_samples(path: Path, recording: Recording, frames: slice, made: list[Path]) -> dict[str, _Stream]:
     streams: dict[tuple[str, int], _Stream] = {}
-    users = recording.config.users.count
+    ports, user = recording.config.users.rows.ports, "user" if recording.config.users.antennas == 1 else "port"
     for position in range(len(recording))[frames]:
         result = recording.result(position)
         dates = _dates(recording, position, {sent.direction for sent, _ in result.bursts})
@@ -57,8 +57,8 @@ def _write_samples(path: Path, recording: Recording, frames: slice, made: list[P
             segment = {"core:frequency": recording.config.carrier, "asymimo:frame": result.metrics.frame}
             segment |= dates[order]
             for listener, samples in zip(sent.listeners, capture.samples, strict=True):
-                kind = "antenna" if sent.direction == "uplink" else "user" if listener < users else "probe"
-                key = kind, listener - users * (kind == "probe")
+                kind = "antenna" if sent.direction == "uplink" else user if listener < ports else "probe"
+                key = kind, listener - ports * (kind == "probe")
                 if key not in streams:
                     streams[key] = _Stream(_reserve(path, f"{key[0]}{key[1]}", made))
                 streams[key].append(samples, segment, sent)

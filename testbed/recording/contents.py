@@ -11,16 +11,16 @@ from testbed.frame.slots import DIRECTIONS, Direction
 from testbed.metrics.results import Block, FrameMetrics, FrameResult
 from testbed.recording.layout import reading
 
-_TRANSMIT = ("user", "subcarrier", "antenna")
+_TRANSMIT = ("port", "subcarrier", "antenna")
 AXES: dict[str, tuple[str, ...]] = {
-    "uplink_channel": ("user", "subcarrier", "receiver"),
+    "uplink_channel": ("port", "subcarrier", "receiver"),
     "noise_var": (),
     "downlink_channel": _TRANSMIT,
     "downlink_time": (),
-    "weights": _TRANSMIT,
+    "weights": ("stream", "subcarrier", "antenna"),
     "beams": _TRANSMIT,
     "sounded_channel": _TRANSMIT,
-    "sounded_noise_var": ("user",),
+    "sounded_noise_var": ("port",),
     "true_channel": _TRANSMIT,
 }
 """The fields of a `FrameResult` that are stored as they are."""
@@ -28,9 +28,12 @@ AXES: dict[str, tuple[str, ...]] = {
 
 def coordinates(config: Config) -> dict[str, np.ndarray]:
     """What each place along the axes of a config's arrays stands for."""
+    rows = config.users.rows
     return {
-        "user": np.arange(config.users.count),
-        "terminal": np.arange(config.users.count + config.probes),
+        "user": np.arange(rows.users),
+        "port": np.arange(rows.ports),
+        "stream": np.arange(rows.streams),
+        "terminal": np.arange(rows.ports + config.probes),
         "subcarrier": config.ofdm.subcarriers,
         "receiver": np.array(config.receive),
         "antenna": np.arange(config.array.antennas),
@@ -48,8 +51,8 @@ def write_contents(path: Path, result: FrameResult) -> None:
             arrays[f"{direction}_sent"] = _padded([block.sent for block in blocks])
             arrays[f"{direction}_received"] = _padded(received)
             arrays[f"{direction}_symbols"] = np.stack([block.symbols for block in blocks])
-    for user, paths in result.paths.items():
-        arrays |= {f"paths_{user}_{name}": getattr(paths, name) for name in ("frequency", "gain", "delay")}
+    for port, paths in result.paths.items():
+        arrays |= {f"paths_{port}_{name}": getattr(paths, name) for name in ("frequency", "gain", "delay")}
     np.savez(path, **{name: value for name, value in arrays.items() if value is not None})
 
 
@@ -64,10 +67,10 @@ def read_contents(path: Path, config: Config, metrics: FrameMetrics) -> tuple[Fr
                 raise ValueError(f"{name} does not fit the recording's config")
             setattr(result, name, value if value.ndim else float(value))
         result.uplink_blocks, result.downlink_blocks = (_blocks(arrays, metrics, each) for each in DIRECTIONS)
-        for user in range(config.users.count):
-            if (gain := arrays.get(f"paths_{user}_gain")) is not None:
-                frequency, delay = arrays[f"paths_{user}_frequency"], arrays.get(f"paths_{user}_delay")
-                result.paths[user] = Paths(frequency, gain, np.asarray(len(gain)), delay)
+        for port in range(config.users.rows.ports):
+            if (gain := arrays.get(f"paths_{port}_gain")) is not None:
+                frequency, delay = arrays[f"paths_{port}_frequency"], arrays.get(f"paths_{port}_delay")
+                result.paths[port] = Paths(frequency, gain, np.asarray(len(gain)), delay)
         return result, [direction for direction in DIRECTIONS if direction in list(arrays.get("directions", ()))]
 
 

@@ -22,7 +22,7 @@ _LOWER = "Shorten frame.schedule, or lower frame.data_symbols, frame.fft_size or
 
 def needed_memory(config: Config) -> int:
     """An estimate in bytes, beyond what the programs themselves take. It follows the frame's samples."""
-    antennas, users = config.array.antennas, config.users.count + config.probes
+    antennas, users = config.array.antennas, config.users.rows.ports + config.probes
     samples = dict.fromkeys(("uplink", "downlink"), 0)
     for burst in frame_timeline(config).bursts:
         samples[burst.direction] += burst.samples * burst.times * (1 + config.free_running)
