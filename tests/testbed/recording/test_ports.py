@@ -19,3 +19,6 @@ def test_they_open_replay_and_export(tmp_path, streams):
     assert testbed.replay(tmp_path / "run")["downlink"] == live["downlink"]
     testbed.export(tmp_path / "run", tmp_path / "out.sigmf-collection")
     assert len(list(tmp_path.glob("out-port*.sigmf-meta"))) == 4
+    predicted = testbed.replay(tmp_path / "run", {"processing.precoder": "zf"})
+    assert predicted["downlink_basis"] == "predicted"
+    assert predicted["downlink"]["sum_se"] == pytest.approx(live["downlink"]["sum_se"], rel=0.15)
