@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from dsp.metrics import effective_sinr, measured_sinr
 from dsp.modem.qam import compare_block
 from testbed.frame.slots import DIRECTIONS, Direction
 from testbed.mac.blocks import Contents, ReceivedBlock, RecordedBlocks, SentBlock
@@ -27,6 +28,8 @@ def _score(sent: SentBlock, received: ReceivedBlock | None, max_tries: int, pred
     symbols = received.soft.symbols if received else np.zeros_like(sent.symbols)
     llr = received.soft.llr if received else np.zeros(len(sent.bits), np.float32)
     bit_errors, error_power, sinr = compare_block(symbols, llr, sent.symbols, sent.bits)
+    if (rank := sent.grant.mcs.rank) > 1:  # The SINR at which each stream would carry their mean rate.
+        sinr = float(effective_sinr(measured_sinr(symbols.reshape(-1, rank).T, sent.symbols.reshape(-1, rank).T)))
     payload, intact = (received.payload, received.intact) if received else (None, False)
     delivered = 0 if payload is None else len(payload) - sent.contents.padding
     metrics = BlockMetrics(

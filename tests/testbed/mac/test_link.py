@@ -16,6 +16,7 @@ from testbed.cli.main import cli
 from testbed.config import load_config
 from testbed.config.derived import link_settings
 from testbed.errors import FrameDropped, InputError
+from testbed.mac.mcs import MCS_TABLE
 from testbed.metrics.copies import Copies
 from testbed.metrics.summary import Summary
 from testbed.phy.air import AirInterface
@@ -83,8 +84,8 @@ def test_adaptation_holds_its_target_with_slot_r_in_a_room_where_a_user_walks():
     for way in WAYS:
         blocks = [block for frame in frames for block in getattr(frame, way) if block.grant.attempt]
         first = [block for block in blocks if block.grant.attempt == 1]
-        # The target leaves out the outages, in which a block gets under half of what it needs.
-        steered = [block for block in first if block.spectral_efficiency > block.grant.mcs.efficiency / 2]
+        # The target leaves out the outages, in which a block gets 6 dB less than it needs.
+        steered = [block for block in first if 10 * np.log10(block.sinr) > MCS_TABLE[block.grant.mcs] - 6]
         assert len(steered) > 0.9 * len(first)
         assert 0.05 < np.mean([not block.intact for block in steered]) < 0.15
         assert all(block.intact or block.will_repeat for block in blocks)
