@@ -55,10 +55,10 @@ class Experiment:
         check_parts(config)
         self.config, settings = config, link_settings(config)
         self.traffic = traffic or Traffic(settings, config.traffic)
-        self.link = Link(settings, self.traffic.queues)
         self.calibrator = calibrator or Calibrator(calibration_plan(config))
         self._fleet, self._wiring, self._truth = fleet, Wiring(config), TruthScorer(config)
         self._transport = open_transport(config, fleet)
+        self.link = Link(settings, self.traffic.queues, build_ceiling(config, self._transport.clock.in_the_radios))
         for method in config.processing.transfer:
             warm_up(method)
         if config.uplink.ldpc or config.downlink.ldpc:
@@ -71,7 +71,8 @@ class Experiment:
         """The radios that the next frame needs, and that are down."""
         config = self.config
         probes = config.probes if self.calibrator.is_due(self._transport) else int(config.tracks_drift)
-        terminals = [*config.users.active, *range(config.users.count, config.users.count + probes)]
+        rows = config.users.rows
+        terminals = [*rows.ports_of(config.users.active), *range(rows.ports, rows.ports + probes)]
         return sorted(self._wiring.radios(terminals) - self._fleet.radios().keys())
 
     def run_frame(self, number: int) -> FrameResult:

@@ -22,6 +22,7 @@ from testbed.metrics.notebook import Figures
 from testbed.metrics.results import FrameResult
 from testbed.metrics.summary import Summary
 from testbed.nodes import local_fleet
+from testbed.radios.idle_keys import idle_keys
 from testbed.radios.played_file import check_played_file
 from testbed.runs.experiment import Experiment, build_link
 from testbed.runs.memory import check_memory
@@ -119,10 +120,11 @@ class Run:
         """Of the frames so far. A run that was cut short is not compared with the baseline."""
         figures = Figures(self._summary.as_dict(), files=self._copies.metrics())
         figures["failures"] += self._copies.failures()
-        frames = figures["frames"]
+        frames, warnings = figures["frames"], idle_keys(self._config)
         if played := self._played:
             figures["channel_file"] = played.summary()
-            figures["warnings"] += [{"text": text, "frames": frames["completed"]} for text in played.warnings]
+            warnings += played.warnings
+        figures["warnings"] += [{"text": text, "frames": frames["completed"]} for text in warnings]
         if interrupted and self.planned:
             figures["failures"].append(f"the run was interrupted after {frames['scheduled']} of {self.planned} frames")
         elif self._baseline:

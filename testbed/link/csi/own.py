@@ -16,7 +16,7 @@ from dsp.delay import bulk_delay, delay_ramp
 from dsp.mimo.error import total_error_var
 from dsp.motion.alignment import mean_power
 from testbed import plugins
-from testbed.link.csi.from_pilots import _from_the_dacs as from_the_dacs
+from testbed.link.csi.from_pilots import from_the_dacs
 from testbed.link.csi.source import Findings
 from testbed.link.csi.transfers import PilotTransfer, Transferred
 from testbed.settings.link import LinkSettings
@@ -94,7 +94,7 @@ class OwnSource:
 
     def __init__(self, settings: LinkSettings, name: str, make: Any) -> None:
         layout, self._name = settings.layout, name
-        self._shape, self._units = (layout.users, len(layout.subcarriers), layout.antennas), Units(layout.subcarriers)
+        self._shape, self._units = (layout.ports, len(layout.subcarriers), layout.antennas), Units(layout.subcarriers)
         self._chains: Calibration | None = None
         self._pilots: ChannelEstimate | None = None
         self.findings = Findings()

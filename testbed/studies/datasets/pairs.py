@@ -20,7 +20,8 @@ class Dataset:
     """What the receivers heard of some channels, beside those channels at every antenna.
 
     The two are in one scale, phase and timing, so `pilots` is `channel[..., receive]` plus noise. The strongest path is
-    at delay 0, as it is for a wideband transfer. Sequences have an axis of steps after the first.
+    at delay 0, as it is for a wideband transfer. Sequences have an axis of steps after the first. Each antenna of a
+    user is a pair of its own.
 
     Attributes:
         pilots: (count, F, N) complex64.

@@ -38,7 +38,7 @@ def recorded_pairs(recording: Recording, steps: int) -> Iterator[Dataset]:
             "%s has no calibration, so its pairs hold the transmit chains, to which the receivers were matched.",
             recording.folder,
         )
-    ports, sequences = getattr(config.users, "antennas", 1), defaultdict(list)
+    ports, sequences = config.users.antennas, defaultdict(list)
     for pair in itertools.chain(first, pairs):
         pilots = pair.pilots * match
         channel = pair.sounding * best_gain(pair.sounding[:, receive], pilots, subcarriers)[:, None]

@@ -14,6 +14,7 @@ from testbed.config.loading import Overrides, parse_overrides
 from testbed.config.stored import flattened
 from testbed.errors import InputError, RunError
 from testbed.files.text import read_toml
+from testbed.radios.idle_keys import idle_keys
 from testbed.studies.sweep.figures import Row, differences, failures, intervals
 from testbed.studies.sweep.grid import Point, build_grid, describe, references
 from testbed.studies.sweep.journal import Journal, open_journal
@@ -67,6 +68,8 @@ def sweep(
     overrides = parse_overrides(overrides)
     points, folder = build_grid(config, overrides, vary, level), Path(out)
     reference, partners = references(points, against)
+    for warning in dict.fromkeys(each for point in points for each in idle_keys(point.config)):
+        logging.getLogger("testbed").warning("Warning: %s", warning)
     own_file = read_toml(Path(config)) if not isinstance(config, Config) and Path(config).is_file() else {}
     given = {key for tables in (own_file, overrides, points[0].values) for key, _ in flattened(tables)}
     report = on_progress or (lambda *_: None)

@@ -44,6 +44,14 @@ def test_pilots_are_the_channel_plus_the_configs_noise_in_any_batches(preset):
     assert not np.allclose(dataset(preset, 5, overrides | {"seed": 1}).channel, data.channel[:5])
 
 
+@pytest.mark.parametrize("model", ["geometric", "room", "cdl"])
+def test_each_antenna_of_a_user_is_a_pair_and_stays_on_that_users_side_of_a_split(model):
+    data = dataset("paper", 24, TINY | {"users.antennas": 2, "sim.channel.model": model})
+    assert np.array_equal(data.place[::2], data.place[1::2])
+    assert data.user[:6].tolist() == [0, 0, 1, 1, 2, 2]
+    assert len(np.unique(data.channel[:, 0, 0])) == 24
+
+
 def test_a_run_of_the_same_seed_meets_none_of_a_models_channels():
     config = testbed.load_config("paper", TINY)
     met = np.concatenate([build_truth(config).downlink(frame, 0.0) for frame in range(4)])
