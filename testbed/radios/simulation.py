@@ -34,8 +34,8 @@ def build_world(config: Config) -> World:
 def _channel_model(config: Config) -> Callable[[World], Channel]:
     settings = config.sim.channel
     if file := played_file(config):
-        numbers = {"values": file.paths.gains, "delays": file.paths.delays} if file.paths else {"values": file.values}
-        return partial(MovingChannel if settings.time_step else PlayedChannel, **numbers)
+        values, delays = (file.paths.gains, file.paths.delays) if file.paths else (file.values, None)
+        return partial(MovingChannel if settings.time_step else PlayedChannel, values=values, delays=delays)
     if settings.model == "room" and config.geometry.polarisations > 1:
         raise InputError('the room has one polarisation; set array.polarisations = 1, or sim.channel.model = "cdl"')
     if settings.model == "cdl" and 0 < (listed := len(config.sim.cdl.headings_deg or ())) < config.users.count:

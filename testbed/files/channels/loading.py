@@ -85,9 +85,9 @@ def _summed(paths: PathList, layout: Layout, played: bool, remarks: Remarks) -> 
 
 def _clean(contents: Contents, layout: Layout, played: bool, remarks: Remarks) -> ChannelFile:
     """All of a `ChannelFile` but its notes and warnings."""
-    values, paths = contents.numbers, None
-    if isinstance(values, PathList):
-        values, paths = _summed(values, layout, played, remarks), values
+    numbers = contents.numbers
+    paths = numbers if isinstance(numbers, PathList) else None
+    values = _summed(numbers, layout, played, remarks) if isinstance(numbers, PathList) else numbers
     channels = values.reshape(-1, *values.shape[2:])
     count, subcarriers, antennas = channels.shape
     filled, finite = np.zeros((2, count, subcarriers), bool)

@@ -35,9 +35,9 @@ def find_paths(
     beside, stated = _delays_beside(name, variables, layout), "path" in (given or ())
     for delays in beside if stated or not given else ():
         shape = variables[delays].shape
-        for source, roles in [("", given)] if given else _layouts(name, gains, delays, shape, layout):
+        for source, ends in [("", given)] if given else _layouts(name, gains, delays, shape, layout):
             own = Remarks()
-            if (roles := _with_ends(roles, gains.shape, layout, own)) and (at := _fit(shape, gains.shape, roles)):
+            if (roles := _with_ends(ends, gains.shape, layout, own)) and (at := _fit(shape, gains.shape, roles)):
                 remarks.notes += [f"Its axes are taken as those of {source}."] * bool(source) + own.notes
                 remarks.warnings += own.warnings + _doubts(source, bool(given))
                 budget.check_entries(variables[delays].size)

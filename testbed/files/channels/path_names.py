@@ -55,7 +55,7 @@ def padded(members: dict[tuple[int, ...], Stored], axes: tuple[str, ...] | None 
     def read() -> np.ndarray:
         values = np.zeros(shape, complex if is_complex else float)
         for index, stored in members.items():
-            values[(*index, *map(slice, shapes[index]))] = stored.read().reshape(shapes[index])
+            values[index][tuple(map(slice, shapes[index]))] = stored.read().reshape(shapes[index])
         return values
 
     return Stored(shape, is_complex, read, axes, cells=len(outer))
@@ -67,7 +67,8 @@ def _quadriga_lib(variables: Variables, snapshots: dict[tuple[int, int], str]) -
     listed = order.read().ravel().tolist() if order and order.size < 1 << 24 else []
     numbers = {number for number, _ in snapshots}
     rows = {n: row for row, n in enumerate(dict.fromkeys([*(n for n in listed if n in numbers), *sorted(numbers)]))}
-    gains, delays = {}, {}
+    gains: dict[tuple[int, ...], Stored] = {}
+    delays: dict[tuple[int, ...], Stored] = {}
     for (number, time), group in snapshots.items():
         real, imaginary, delay = (variables[group + name] for name in ("coeff_re", "coeff_im", "delay"))
         gains[rows[number], time], delays[rows[number], time] = _snapshot(real, imaginary, delay)
