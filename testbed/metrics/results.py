@@ -116,8 +116,6 @@ class Block:
     """The same, or None if the CRC failed or the block is a duplicate."""
     symbols: np.ndarray
     """(data symbols,) as equalised: the constellation."""
-    in_order: bytes = b""
-    """What HARQ could deliver of the user's stream once it had this block. A recording does not keep it."""
 
 
 @dataclass

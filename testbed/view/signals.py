@@ -14,6 +14,7 @@ from testbed.view.rounding import in_decibels, rounded
 
 _MOST_RECEIVERS = 12  # Of the array, and as many of the users.
 _MOST_BINS = 256
+_MOST_SEGMENTS = 100  # They hold a spectrum's scatter to half a decibel.
 _TIME_STEPS = 200
 _DELAY_STEPS = 120
 
@@ -66,7 +67,8 @@ def power_spectra(config: Config, capture: Heard) -> tuple[np.ndarray, dict[str,
     spectra = {}
     for name, runs in parts.items():
         if segments := [sliding_window_view(run, size)[:: size // 2] for run in runs if len(run) >= size]:
-            power = np.mean(np.abs(np.fft.fft(np.concatenate(segments) * window)) ** 2, axis=0)
+            taken = np.concatenate(segments)[:_MOST_SEGMENTS]
+            power = np.mean(np.abs(np.fft.fft(taken * window)) ** 2, axis=0)
             spectra[name] = np.fft.fftshift(power) / np.sum(window**2) / config.frame.fft_size
     return np.fft.fftshift(np.fft.fftfreq(size, 1 / config.radio.sample_rate)), spectra
 

@@ -32,7 +32,7 @@ function show(state) {
   Object.assign(byId("radios"), { textContent: snapshot?.radios ?? "", hidden: !snapshot?.radios });
   byId("setup").textContent = array
     ? `${array.columns * array.rows} antennas, of which ${array.receive.length} receive; ${counted(snapshot.user_count, "user")}`
-      + (snapshot.user_antennas > 1 ? ` of ${snapshot.user_antennas} antennas, whose pictures are of the first` : "") : "";
+      + (snapshot.user_antennas > 1 ? ` of ${snapshot.user_antennas} antennas` : "") : "";
   judge(state);
   drawTiles(byId("tiles"), state);
   draw(state);

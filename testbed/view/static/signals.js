@@ -36,7 +36,7 @@ function drawCurves(view, users, key, xName, depth) {
 }
 
 function drawResponses(view, { snapshot, users }) {
-  view.legend([`as measured at antenna ${snapshot.array.receive[0]}`]);
+  view.legend([`as measured at antenna ${snapshot.array.receive[0]}${snapshot.user_antennas > 1 ? ", from each user's first" : ""}`]);
   drawCurves(view, users, "response", "MHz from the carrier", 40);
 }
 

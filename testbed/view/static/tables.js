@@ -17,7 +17,7 @@ function drawTiles(box, { summary, snapshot }) {
     delivered("downlink"),
     delivered("uplink"),
     ["Downlink SINR", fixed(point.downlink_sinr_db), "dB", `in this frame; ${fixed(point.downlink_predicted_sinr_db)} predicted`],
-    ["Gap", fixed(summary?.gap_ms), "ms", "from the pilots to the downlink"],
+    ["Gap", fixed(summary?.gap_ms), "ms", "from pilots to downlink"],
     ["Frames", String(frames?.completed ?? "–"), clock.frame_ms ? `at ${Math.round(clock.frame_ms)} ms each` : "",
       frames ? `${frames.dropped} dropped, ${frames.late ?? 0} late` : ""],
   ];
