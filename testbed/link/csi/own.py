@@ -84,9 +84,14 @@ def apply_wideband(
         result = transfer.part(csi, receive.copy(), geometry)
         found = _checked(result, (*uplink.channel.shape[:2], geometry.antennas), unstated, csi)
     channel, error_var = found.channel / gain, total_error_var(found) / np.abs(gain[:, 0]) ** 2
+    if not isinstance(result, ChannelEstimate):
+        return replace(uplink, channel=channel, error_var=error_var), None
+    # A model must not spoil the antennas that need none.
+    better = uplink.error_var < error_var[:, receive]
+    channel[..., receive] = np.where(better[:, None], uplink.channel, channel[..., receive])
+    error_var[:, receive] = np.where(better, uplink.error_var, error_var[:, receive])
     error = error_var.mean(axis=1)
-    nmse = error / (error + mean_power(channel)) if isinstance(result, ChannelEstimate) else None
-    return replace(uplink, channel=channel, error_var=error_var), nmse
+    return replace(uplink, channel=channel, error_var=error_var), error / (error + mean_power(channel))
 
 
 class OwnSource:

@@ -76,8 +76,9 @@ def test_a_wideband_function_sees_the_scale_and_timing_of_a_dataset_and_its_erro
     assert np.mean([abs(csi.channel) ** 2 for csi in given]) == pytest.approx(1, rel=0.25)
     assert given[-1].noise_var == pytest.approx(0.1, rel=0.4)
     assert abs(bulk_delay(given[0].channel.mT, testbed.Config().ofdm.subcarriers)).max() < 1e-5
-    stated = error_var / given[-1].noise_var
-    assert precoded[-1].error_var.min(axis=0) / precoded[-1].noise_var == pytest.approx(stated, rel=0.1)
+    stated, passed = error_var / given[-1].noise_var, precoded[-1].error_var.min(axis=0) / precoded[-1].noise_var
+    assert passed[1::2] == pytest.approx(stated[1::2], rel=0.1)
+    assert passed[::2] == pytest.approx(np.minimum(stated[::2], 1), rel=0.1)  # The pilots' own error is the noise.
     assert found["transfer"]["expected_nmse_db"] == pytest.approx(found["transfer"]["nmse_db"], abs=2)
 
 
@@ -90,6 +91,12 @@ def test_stating_where_a_transfer_is_wrong_wins_the_rate_back(fitted):
     silent, honest = run("silent"), run("honest")
     assert honest["downlink"]["sum_se"] > silent["downlink"]["sum_se"] + 3
     assert silent["transfer"]["expected_nmse_db"] is None
+
+
+def test_a_transfer_that_knows_nothing_and_says_so_is_as_good_as_none():
+    blank = dsp.ChannelEstimate(np.zeros((3, 52, 16)), 1.0, 1.0)
+    testbed.register("transfer", "blank", lambda *_: blank, wideband=True)
+    assert run("blank")["downlink"]["sum_se"] == pytest.approx(run("none")["downlink"]["sum_se"], rel=0.02)
 
 
 def test_a_class_gets_every_measurement_on_one_scale_at_the_antennas_and_the_time_of_the_downlink(fitted):
