@@ -1,7 +1,7 @@
 """The one way that a hot loop is compiled.
 
 Numba optimises a callee again inside each of its callers, so the time to compile grows with the depth of the calls.
-Kernels are therefore kept shallow, and what only steers them is `portable`.
+Kernels are therefore kept shallow, and what only steers them is `inlined` or `portable`.
 """
 
 import gc
@@ -96,6 +96,8 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
 subkernel = partial(kernel, no_cpython_wrapper=True)
 # Part of a kernel. It allocates nothing, so it needs no reference counts, which cost more than its short loops.
 step = partial(subkernel, _nrt=False, forceinline=True)
+# What steers other kernels. Its text is put into its one caller, so that it adds nothing to the depth.
+inlined = partial(subkernel, inline="always")
 
 
 def portable(function: Callable[..., Any]) -> Any:

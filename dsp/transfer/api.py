@@ -15,7 +15,7 @@ from dsp.transfer.batch import Batch, Method
 from dsp.transfer.dft import transfer_dft
 from dsp.transfer.held_out import held_out_nmse
 from dsp.transfer.mnomp import transfer_mnomp
-from dsp.transfer.result import Transfer
+from dsp.transfer.result import Transfer, joined
 
 UserMethod = Callable[[np.ndarray, np.ndarray, ArrayGeometry, np.ndarray], ArrayLike]
 
@@ -69,11 +69,11 @@ def transfer_channel(
     run = _method(method, settings)
     batch = Batch(uplink, receive, _array_for(method, antennas), noise_var, workers)
     if batch.workers == 1:
-        return batch.join([batch.run(run, slice(None)).channel], batch.dtype)
-    # Each thread also stores its results, since joining them afterwards would leave the other cores idle.
-    channel = np.empty((len(batch.uplink), batch.geometry.antennas), batch.dtype)
-    batch.map(lambda rows: np.copyto(channel[rows], batch.run(run, rows).channel))
-    return batch.join([channel])
+        channel = batch.run(run, slice(None)).channel.astype(batch.dtype, copy=False)
+    else:  # Each thread also stores its results, since joining them afterwards would leave the other cores idle.
+        channel = np.empty((len(batch.uplink), batch.geometry.antennas), batch.dtype)
+        batch.map(lambda rows: np.copyto(channel[rows], batch.run(run, rows).channel))
+    return channel.reshape(*batch.shape, batch.geometry.antennas)
 
 
 def explain_transfer(
@@ -101,10 +101,7 @@ def explain_transfer(
     run = _method(method, settings)
     batch = Batch(uplink, receive, _array_for(method, antennas), noise_var, workers)
     parts = batch.map(partial(batch.run, partial(_with_confidence, run) if confidence else run))
-    expected = [part.expected_nmse for part in parts if part.expected_nmse is not None]
-    paths = [part.paths for part in parts if part.paths is not None]
-    channel = batch.join([part.channel for part in parts], batch.dtype)
-    return Transfer(channel, batch.paths(paths) if paths else None, batch.join(expected) if expected else None)
+    return joined(parts, batch.shape, batch.dtype)
 
 
 def register_transfer(name: str, function: UserMethod) -> None:

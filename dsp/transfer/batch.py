@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from dsp.array.geometry import ArrayGeometry, as_geometry
 from dsp.checks import finite_array, per_channel, receive_indices, whole_number
-from dsp.transfer.result import Paths, Transfer
+from dsp.transfer.result import Transfer
 
 Method = Callable[[np.ndarray, np.ndarray, ArrayGeometry, np.ndarray], Transfer]
 _Part = TypeVar("_Part")
@@ -18,7 +18,7 @@ _SHARE_ROWS = 512  # Small shares stay in the cache, and let a quick thread take
 
 
 class Batch:
-    """Checked input as (B, N) rows, and the way back to the caller's shape."""
+    """Checked input as (B, N) rows, with the caller's leading axes in `shape`."""
 
     def __init__(
         self, uplink: ArrayLike, receive: ArrayLike, antennas: int | ArrayGeometry, noise_var: ArrayLike, workers: int
@@ -49,21 +49,3 @@ class Batch:
         size = min(_SHARE_ROWS, -(-count // self.workers))
         with ThreadPoolExecutor(self.workers) as pool:
             return list(pool.map(work, (slice(start, start + size) for start in range(0, count, size))))
-
-    def join(self, shares: list[np.ndarray], dtype: type | None = None) -> np.ndarray:
-        """Shares of (B, ...) rows as one array with the caller's leading axes."""
-        rows = np.asarray(shares[0], dtype) if len(shares) == 1 else np.concatenate(shares, dtype=dtype)
-        return rows.reshape(self.shape + rows.shape[1:])
-
-    def paths(self, parts: list[Paths]) -> Paths:
-        """The paths of all shares, with as many places as the richest channel needs."""
-        count = self.join([part.count for part in parts])
-        most_paths = count.max(initial=0)
-
-        def resized(values: np.ndarray) -> np.ndarray:
-            result = np.zeros((len(values), most_paths, *values.shape[2:]), values.dtype)
-            result[:, : values.shape[1]] = values[:, :most_paths]
-            return result
-
-        frequency = self.join([resized(part.frequency) for part in parts])
-        return Paths(frequency, self.join([resized(part.gain) for part in parts]), count)

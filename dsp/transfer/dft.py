@@ -47,10 +47,10 @@ def _pick_peaks(
             if peaks[index] == 0:
                 break
             peaks[index] = 0
-            across, up = steering.bin_frequency(grid, index, len(power))
-            steering.steer(grid.receivers, across, up, wave)
+            across, up = grid.frequencies[0, index], grid.frequencies[1, index]
+            steering.steer(grid.positions, across, up, wave)
             found = steering.inner(wave, measured) / receivers
-            frequency[row, path, 0], frequency[row, path, 1] = steering.wrap(across), steering.wrap(up)
+            frequency[row, path, 0], frequency[row, path, 1] = across, up
             gain[row, path], count[row] = found * scale, path + 1
             unexplained -= receivers * (found * found.conjugate()).real
             if unexplained <= stop:

@@ -24,7 +24,7 @@ def held_out_nmse(
     Held-out receivers show a model that does not fit, but say nothing of antennas far from any receiver. Those show in
     how far fresh noise moves the result; and antennas off the receivers' comb, if they form one, cannot be known.
     """
-    missed = np.zeros(len(uplink))
+    missed, fixed = np.zeros(len(uplink)), False
     folds = min(_FOLDS, len(receive))
     try:
         for fold in range(folds if folds > 1 else 0):
@@ -32,7 +32,7 @@ def held_out_nmse(
             guess = predict(np.ascontiguousarray(uplink[:, ~held]), receive[~held], noise_var)
             missed += np.sum(abs(guess[:, receive[held]] - uplink[:, held]) ** 2, axis=-1) / len(receive)
     except Exception:  # A method of fixed size, such as a network, takes no fewer receivers: only its misfit shows.
-        missed = np.mean(abs(channel[:, receive] - uplink) ** 2, axis=-1)
+        missed, fixed = np.mean(abs(channel[:, receive] - uplink) ** 2, axis=-1), True
     moved = np.zeros(len(uplink))
     for draw in known_symbols("fresh noise", (_NOISE_DRAWS, len(receive))):
         shaken = predict(uplink + np.sqrt(noise_var)[:, None] * draw, receive, 2 * noise_var)
@@ -41,6 +41,6 @@ def held_out_nmse(
     power = np.maximum(np.mean(abs(uplink) ** 2, axis=-1) - noise_var, noise_var / np.sqrt(len(receive)) + 1e-300)
     column, row, _ = geometry.indices[receive].T
     steps = [np.gcd.reduce(at - at[0]) or size for at, size in ((row, geometry.rows), (column, geometry.columns))]
-    unknowable = 1 - 1 / np.prod(steps) if geometry.is_grid else 0.0
+    unknowable = 1 - 1 / np.prod(steps) if geometry.is_grid and not fixed else 0.0  # It was made for these receivers.
     # The noisier run has twice the error, and shares little of it with the first.
     return np.maximum(np.maximum(missed - noise_var, moved / 2) / power, unknowable)

@@ -55,26 +55,21 @@ def _pursue_paths(
             if new == len(factor):  # Room for all N paths would grow as N squared, and is seldom used.
                 atoms, factor = np.concatenate((atoms, atoms)), np.empty((2 * new, 2 * new), np.complex128)
             steering.scan(grid, residual, work, power)
-            frequency[new, 0], frequency[new, 1] = steering.bin_frequency(
-                grid, steering.strongest(power_bits), len(power)
-            )
-            steering.steer(grid.receivers, frequency[new, 0], frequency[new, 1], atoms[new])
+            top = steering.strongest(power_bits)
+            frequency[new, 0], frequency[new, 1] = grid.frequencies[0, top], grid.frequencies[1, top]
+            steering.steer(grid.positions, frequency[new, 0], frequency[new, 1], atoms[new])
             gain[new] = steering.inner(atoms[new], residual) * (1 / receivers)
             steering.add_wave(residual, -gain[new], atoms[new])
             count = counts[row] = new + 1
             for turn in range(-1, cyclic_refinements * count):  # The new path first, then all in turn.
                 path = turn % count
                 gain[path] = _refine(
-                    grid.receivers, residual, atoms[path], frequency[path], gain[path], local_refinements
+                    grid.positions, residual, atoms[path], frequency[path], gain[path], local_refinements
                 )
             _fit_gains(measured, atoms, count, factor, gain, residual)
             if steering.inner(residual, residual).real < stop:
                 break
         for path in range(counts[row]):
-            frequency[path, 0], frequency[path, 1] = (
-                steering.wrap(frequency[path, 0]),
-                steering.wrap(frequency[path, 1]),
-            )
             gain[path] *= scale
 
 

@@ -8,6 +8,11 @@ import numpy as np
 from dsp.array.geometry import ArrayGeometry, as_geometry
 
 
+def wrap(cycles: np.ndarray) -> np.ndarray:
+    """The same frequencies in [-0.5, 0.5)."""
+    return cycles - np.floor(cycles + 0.5)
+
+
 @dataclass(frozen=True)
 class Paths:
     """Plane waves. One adds `gain * exp(-2j pi (column * frequency[0] + row * frequency[1]))` to an antenna.
@@ -62,3 +67,27 @@ class Transfer:
     channel: np.ndarray
     paths: Paths | None = None
     expected_nmse: np.ndarray | None = None
+
+
+def joined(parts: list[Transfer], shape: tuple[int, ...], dtype: type) -> Transfer:
+    """Batches of one leading axis as one with the axes `shape`, and as many places as its richest channel needs."""
+
+    def join(fields: list[Any], places: int | None = None) -> Any:
+        if fields[0] is None:
+            return None
+        if places is not None:
+            fields = [field[:, :places] if field.shape[1] >= places else _padded(field, places) for field in fields]
+        whole = np.concatenate(fields)
+        return whole.reshape(shape + whole.shape[1:])
+
+    paths, found = None, [part.paths for part in parts if part.paths]
+    if found:
+        count = join([each.count for each in found])
+        places, names = count.max(initial=0), vars(found[0]).keys() - {"count"}
+        paths = Paths(count=count, **{name: join([vars(each)[name] for each in found], places) for name in names})
+    channel = join([part.channel.astype(dtype, copy=False) for part in parts])
+    return Transfer(channel, paths, join([part.expected_nmse for part in parts]))
+
+
+def _padded(field: np.ndarray, places: int) -> np.ndarray:
+    return np.pad(field, [(0, 0), (0, places - field.shape[1])] + [(0, 0)] * (field.ndim - 2))

@@ -1,4 +1,4 @@
-"""Compiled steps that the paper's two algorithms share.
+"""Compiled steps that the methods share.
 
 A complex vector is held as a (2, n) array of real and imaginary parts, so that every loop runs on vector registers.
 """
@@ -12,7 +12,7 @@ import numpy as np
 
 from dsp.array.geometry import ArrayGeometry
 from dsp.compiled import kernel, step
-from dsp.transfer.result import Paths, Transfer
+from dsp.transfer.result import Paths, Transfer, wrap
 
 # Share of the input's energy below which a residual counts as explained, even with no noise.
 RESIDUAL_FLOOR = 1e-7
@@ -30,12 +30,12 @@ class SearchGrid(NamedTuple):
     antennas, and an FFT across the slices gives the others.
     """
 
-    receivers: np.ndarray  # (2, N) column and row of each receiver
-    antennas: np.ndarray  # (2, M) the same of every antenna
+    positions: np.ndarray  # (K, N) of each receiver, along each of K sides of the array
+    frequencies: np.ndarray  # (K, bins) in cycles per antenna, from -0.5 to 0.5
     first_slice: np.ndarray  # (N, 2, lanes) conjugate steering of each receiver
     slot: np.ndarray  # (N,) where each receiver enters the FFT, bit-reversed
     twiddle: np.ndarray  # (slices,)
-    row_bins: int  # bin = column bin * row_bins + row bin
+    row_bins: int  # bin = first side's bin * row_bins + that of the other sides
 
 
 def transfer_with(
@@ -48,30 +48,33 @@ def transfer_with(
     *settings: int,
 ) -> Transfer:
     """Run an algorithm's kernel on (B, N) `uplink`, until (B,) `tolerance` of each entry's power is unexplained."""
-    grid = _search_grid(receive.tobytes(), geometry.columns, geometry.rows, oversampling)
+    grid = _receivers_grid(receive.tobytes(), geometry, oversampling)
     paths = np.zeros((*uplink.shape, 2)), np.zeros(uplink.shape, complex), np.zeros(len(uplink), np.int64)
     find_paths(uplink, np.sqrt(len(receive) * tolerance), grid, *settings, *paths)
-    return Transfer(_rebuild(grid.antennas, *paths), Paths(*paths))
+    paths[0][:] = wrap(paths[0])
+    return Transfer(_rebuild(np.ascontiguousarray(geometry.indices.T[:2], float), *paths), Paths(*paths))
 
 
 @lru_cache(maxsize=16)
-def _search_grid(packed_receive: bytes, columns: int, rows: int, oversampling: int) -> SearchGrid:
-    receive = np.frombuffer(packed_receive, np.int64)
-    column_bins, row_bins = (int(side * oversampling) if side > 1 else 1 for side in (columns, rows))
-    order = np.zeros(1, np.int64)
-    while column_bins % (2 * len(order)) == 0 and column_bins * row_bins >= 2 * len(order) * _LANES:
+def _receivers_grid(receive: bytes, geometry: ArrayGeometry, oversampling: int) -> SearchGrid:
+    bins = [side * oversampling if side > 1 else 1 for side in (geometry.columns, geometry.rows)]
+    return search_grid(geometry.indices[np.frombuffer(receive, np.int64), :2], bins)
+
+
+def search_grid(positions: np.ndarray, bins: list[int], least_lanes: int = _LANES) -> SearchGrid:
+    """For (N, K) whole positions, with so many bins along each side."""
+    size, first_side, order = math.prod(bins), math.prod(bins[:1]), np.zeros(1, np.int64)
+    while first_side % (2 * len(order)) == 0 and size >= 2 * len(order) * least_lanes:
         order = np.concatenate([2 * order, 2 * order + 1])
     slices = len(order)
-    lanes = column_bins * row_bins // slices
-    if lanes * max(len(receive), slices) > _MOST_TABLE_ENTRIES:
-        raise ValueError(f"a search of {column_bins * row_bins} directions is too large; lower the oversampling")
-    positions = np.array(np.divmod(np.arange(rows * columns), columns)[::-1], float)
-    receivers = np.ascontiguousarray(positions[:, receive])
-    column_bin, row_bin = np.divmod(np.arange(lanes), row_bins)
-    phase = 2 * np.pi * receivers.T @ np.array([column_bin / column_bins, row_bin / row_bins])
+    if size // slices * max(len(positions), slices) > _MOST_TABLE_ENTRIES:
+        raise ValueError(f"a search of {size} directions is too large; lower the oversampling")
+    frequencies = (np.indices(bins).reshape(len(bins), size) / np.array(bins)[:, None] + 0.5) % 1 - 0.5
+    phase = 2 * np.pi * positions @ frequencies[:, : size // slices]
     first_slice = np.stack([np.cos(phase), np.sin(phase)], axis=1).astype(np.float32)
     twiddle = np.exp(2j * np.pi * np.arange(slices) / slices).astype(np.complex64)
-    return SearchGrid(receivers, positions, first_slice, order[receive % columns % slices], twiddle, row_bins)
+    slot = order[positions[:, :1].sum(axis=1) % slices]
+    return SearchGrid(positions.T.astype(float, "C"), frequencies, first_slice, slot, twiddle, size // first_side)
 
 
 @step
@@ -88,16 +91,22 @@ def scan(grid: SearchGrid, vector: np.ndarray, work: np.ndarray, power: np.ndarr
             cosine, sine = table[0, lane], table[1, lane]
             total[0, lane] += real * cosine - imag * sine
             total[1, lane] += real * sine + imag * cosine
-    span, stride = 1, slices // 2
-    while span < slices:
-        for pair in range(slices // 2):
-            offset = pair & (span - 1)
-            _butterfly(work[2 * pair - offset], work[2 * pair - offset + span], grid.twiddle[offset * stride])
-        span, stride = 2 * span, stride // 2
+    butterflies(work, grid.twiddle)
     for index in range(slices):
         part = power[index * lanes :]
         for lane in range(lanes):
             part[lane] = work[index, 0, lane] * work[index, 0, lane] + work[index, 1, lane] * work[index, 1, lane]
+
+
+@step
+def butterflies(work: np.ndarray, twiddle: np.ndarray) -> None:
+    """The unscaled inverse FFT along the first axis of (slices, 2, lanes) `work`, whose order is bit-reversed."""
+    span, stride = 1, len(work) // 2
+    while span < len(work):
+        for pair in range(len(work) // 2):
+            offset = pair & (span - 1)
+            _butterfly(work[2 * pair - offset], work[2 * pair - offset + span], twiddle[offset * stride])
+        span, stride = 2 * span, stride // 2
 
 
 @step
@@ -120,22 +129,18 @@ def strongest(power_bits: np.ndarray) -> int:
 
 
 @step
-def bin_frequency(grid: SearchGrid, index: int, bins: int) -> tuple[float, float]:
-    """A bin's cycles per antenna along the row and up the column."""
-    return (index - index % grid.row_bins) / bins, index % grid.row_bins / grid.row_bins
+def steer(positions: np.ndarray, across: float, up: float, wave: np.ndarray) -> None:
+    """Fill `wave` with `exp(-2j pi (column * across + row * up))`."""
+    for n in range(positions.shape[1]):
+        wave[0, n], wave[1, n] = phasor(positions[0, n] * across + positions[1, n] * up)
 
 
 @step
-def steer(positions: np.ndarray, across: float, up: float, wave: np.ndarray) -> None:
-    """Fill `wave` with `exp(-2j pi (column * across + row * up))`, to 1e-9.
-
-    A series for the half angle vectorises, which the library's sine does not.
-    """
-    for n in range(positions.shape[1]):
-        cycles = positions[0, n] * across + positions[1, n] * up
-        cycles -= np.rint(cycles)
-        sine, cosine = cycles * _series(_SINE, cycles * cycles), _series(_COSINE, cycles * cycles)
-        wave[0, n], wave[1, n] = 1 - 2 * sine * sine, -2 * sine * cosine
+def phasor(cycles: float) -> tuple[float, float]:
+    """The parts of `exp(-2j pi cycles)`, to 1e-9. A series for the half angle vectorises, as `sin` does not."""
+    cycles -= np.rint(cycles)
+    sine, cosine = cycles * _series(_SINE, cycles * cycles), _series(_COSINE, cycles * cycles)
+    return 1 - 2 * sine * sine, -2 * sine * cosine
 
 
 @step
@@ -192,9 +197,3 @@ def _rebuild(antennas: np.ndarray, frequency: np.ndarray, gain: np.ndarray, coun
         for m in range(antennas.shape[1]):
             channel[row, m] = complex(total[0, m], total[1, m])
     return channel
-
-
-@step
-def wrap(cycles: float) -> float:
-    """The same frequency in [-0.5, 0.5)."""
-    return cycles - np.floor(cycles + 0.5)

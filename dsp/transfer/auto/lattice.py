@@ -7,27 +7,21 @@ counted in steps of that lattice, where every frequency in [-0.5, 0.5) is distin
 import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dsp.array.geometry import ArrayGeometry
+from dsp.transfer.result import wrap
+from dsp.transfer.steering import SearchGrid, search_grid
 
 
 class Axis(NamedTuple):
-    """What the kernels need of a lattice with K dimensions: 1 for a line, 2 for a plane, 0 for a single place.
-
-    The search spectrum is a Fourier transform in two steps: `fine` within each fold, then `coarse` across the folds.
-    """
+    """What the kernels need of a lattice with K dimensions: 1 for a line, 2 for a plane, 0 for a single place."""
 
     observed: np.ndarray  # (K, n) positions, from their centroid
     wanted: np.ndarray  # (K, m)
-    grid: np.ndarray  # (K, G1 * G2) frequencies of the spectrum, in cycles per step
-    width: int  # of the grid's last dimension
-    steps: np.ndarray  # (n,) whole steps from the first position, on a line
-    fold: np.ndarray  # (n,)
-    fine: np.ndarray  # (n, 2, G2) real and imaginary parts
-    coarse: np.ndarray  # (G1, folds)
+    grid: SearchGrid
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,29 +36,47 @@ class Lattice:
     unobserved: np.ndarray  # (m,) whether a wanted place is not measured
     axis: Axis
 
-    def frequency(self, per_step: np.ndarray) -> np.ndarray:
-        """(..., K) cycles per step as (..., dimensions) cycles per antenna or subcarrier."""
-        return per_step @ self._per_position
+    def from_zero(self, per_step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Waves of (..., K) cycles per step in cycles per antenna or subcarrier, and their (...) phase at position 0.
+
+        That phase is in cycles from the centroid, whence a wave runs to the first measured place and on to zero.
+        """
+        frequency = wrap(per_step) @ self._per_position
+        return frequency, frequency @ self.first - per_step @ self.axis.observed[:, 0]
 
     @cached_property
     def _per_position(self) -> np.ndarray:
         return _inverse(self.steps).T
 
 
+@dataclass(frozen=True, eq=False)
+class Band:
+    """Where a channel was measured, and where it is wanted."""
+
+    array: Lattice
+    pilots: np.ndarray  # (S,) ascending subcarrier indices
+    wanted: np.ndarray  # subcarrier indices
+    lattice: Lattice  # of those
+
+    def __eq__(self, other: Any) -> bool:
+        return self is other or (
+            np.array_equal(self.pilots, other.pilots) and np.array_equal(self.wanted, other.wanted)
+        )
+
+
 def antenna_lattice(receive: np.ndarray, geometry: ArrayGeometry) -> Lattice:
     """The lattice of the receivers, with (column, row) as its dimensions. Antennas off it are not reached."""
-    return _antenna_lattice(tuple(receive.tolist()), geometry.columns, geometry.rows)
+    return _antenna_lattice(tuple(receive.tolist()), geometry)
 
 
 @lru_cache(maxsize=16)
-def _antenna_lattice(receive: tuple[int, ...], columns: int, rows: int) -> Lattice:
-    row, column = np.divmod(np.arange(columns * rows), columns)
-    positions = np.stack([column, row], axis=-1)
+def _antenna_lattice(receive: tuple[int, ...], geometry: ArrayGeometry) -> Lattice:
+    positions = geometry.indices[:, :2]
     observed = positions[list(receive)]
     steps = _plane_steps((observed - observed[0]).tolist())
     whole = np.rint((positions - observed[0]) @ _inverse(steps)).astype(int)
     reached = (whole @ steps == positions - observed[0]).all(axis=-1)
-    return _lattice(steps, observed, whole[list(receive)], whole[reached], reached, 4 if len(steps) == 1 else 3)
+    return _lattice(steps, observed, whole[list(receive)], whole[reached], reached)
 
 
 def subcarrier_lattice(pilots: np.ndarray, wanted: np.ndarray) -> Lattice:
@@ -77,9 +89,8 @@ def _subcarrier_lattice(observed: tuple[int, ...], wanted: tuple[int, ...]) -> L
     step = math.gcd(*(index - observed[0] for index in observed))
     steps = np.array([[step]] if step else [], int).reshape(-1, 1)
     pilots, asked = np.array(observed)[:, None], np.array(wanted)[:, None]
-    return _lattice(
-        steps, pilots, (pilots - observed[0]) // steps.T, (asked - observed[0]) / steps.T, np.ones(len(wanted), bool), 2
-    )
+    between = (asked - observed[0]) / steps.T
+    return _lattice(steps, pilots, (pilots - observed[0]) // steps.T, between, np.ones(len(wanted), bool))
 
 
 def _inverse(steps: np.ndarray) -> np.ndarray:
@@ -102,47 +113,14 @@ def _plane_steps(offsets: list[list[int]]) -> np.ndarray:
 
 
 def _lattice(
-    steps: np.ndarray,
-    positions: np.ndarray,
-    observed: np.ndarray,
-    wanted: np.ndarray,
-    reached: np.ndarray,
-    oversampling: int,
+    steps: np.ndarray, positions: np.ndarray, observed: np.ndarray, wanted: np.ndarray, reached: np.ndarray
 ) -> Lattice:
-    corner = observed.min(axis=0)
+    corner, is_band = observed.min(axis=0), positions.shape[1] == 1
     observed, wanted = observed - corner, wanted - corner
-    as_number = np.array([1, 1j])[: observed.shape[1]]
-    measured = set((observed @ as_number).tolist())
-    unobserved = np.array([place not in measured for place in (wanted @ as_number).tolist()], bool)
-    return Lattice(steps, positions[0], observed, wanted, reached, unobserved, _axis(observed, wanted, oversampling))
-
-
-def _axis(observed: np.ndarray, wanted: np.ndarray, oversampling: int) -> Axis:
-    sizes = oversampling * (observed.max(axis=0) + 1)
-    if len(sizes) == 2:
-        coarse_size, fine_size = sizes
-        fold, fine_turns = observed[:, 0], observed[:, 1] / fine_size
-    else:
-        coarse_size = max(1, math.isqrt(len(observed)))
-        fine_size = 8 * math.ceil(sizes[0] / coarse_size / 8) if len(sizes) else 1
-        sizes = np.full(len(sizes), coarse_size * fine_size)
-        fold, fine_turns = observed.sum(axis=1) % coarse_size, observed.sum(axis=1) / (coarse_size * fine_size)
-    fine = (2 * np.pi * (np.outer(fine_turns, np.arange(fine_size)) % 1)).astype(np.float32)
-    coarse = np.exp(2j * np.pi / coarse_size * np.outer(np.arange(coarse_size), np.arange(fold.max() + 1)))
-    centroid = observed.mean(axis=0)
-    return Axis(
-        np.ascontiguousarray((observed - centroid).T),
-        np.ascontiguousarray((wanted - centroid).T),
-        _frequencies(*sizes.tolist()),
-        int(sizes[-1]) if len(sizes) else 1,
-        observed.sum(axis=1),
-        np.ascontiguousarray(fold),
-        np.stack([np.cos(fine), np.sin(fine)], axis=1),
-        coarse.astype(np.complex64),
-    )
-
-
-@lru_cache(maxsize=64)
-def _frequencies(*sizes: int) -> np.ndarray:
-    """(K, G) of a grid with so many points along each dimension, in [-0.5, 0.5)."""
-    return (np.indices(sizes).reshape(len(sizes), math.prod(sizes)) / np.array(sizes)[:, None] + 0.5) % 1 - 0.5
+    measured = set(map(tuple, observed.tolist()))
+    unobserved = np.array([tuple(place) not in measured for place in wanted.tolist()], bool)
+    bins = [(2 if is_band else 3) * (last + 1) for last in observed.max(axis=0).tolist()]
+    bins[:1] = [1 << (size - 1).bit_length() for size in bins[:1]]  # The FFT runs along the first side.
+    grid = search_grid(observed, bins, least_lanes=1) if is_band else search_grid(observed, bins)
+    centred = (np.ascontiguousarray((each - observed.mean(axis=0)).T) for each in (observed, wanted))
+    return Lattice(steps, positions[0], observed, wanted, reached, unobserved, Axis(next(centred), next(centred), grid))

@@ -2,16 +2,15 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from itertools import product
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dsp.array.geometry import ArrayGeometry, as_geometry
 from dsp.checks import finite_array, per_channel, receive_indices
-from dsp.transfer.auto.lattice import Lattice, antenna_lattice
-from dsp.transfer.auto.one_band import Band, BandResult, fit_band
-from dsp.transfer.result import Paths, Transfer
+from dsp.transfer.auto.lattice import Band, Lattice, antenna_lattice, subcarrier_lattice
+from dsp.transfer.auto.one_band import BandFit, fit_band
+from dsp.transfer.result import Paths, Transfer, joined
 
 _LARGEST_INDEX = 1 << 15
 
@@ -81,7 +80,7 @@ def explain_wideband(
     geometry = as_geometry(antennas)
     array = antenna_lattice(receive_indices(receive, geometry.antennas), geometry)
     uplink = finite_array("uplink", uplink, "..., subcarriers, receivers")
-    return transfer_bands(uplink, array, noise_var, subcarriers, wanted, lambda *given: fit_band(*given).result())
+    return transfer_bands(uplink, array, noise_var, subcarriers, wanted, fit_band)
 
 
 def transfer_bands(
@@ -90,7 +89,7 @@ def transfer_bands(
     noise_var: ArrayLike,
     subcarriers: ArrayLike | None,
     wanted: ArrayLike | None,
-    fit: Callable[[np.ndarray, float, Band], BandResult],
+    fit: Callable[[np.ndarray, float, Band], BandFit],
 ) -> Transfer:
     """`explain_wideband` of a finite `uplink`, with each channel's (S, N) pilots given to `fit`."""
     shape, (rows, receivers) = uplink.shape[:-2], uplink.shape[-2:]
@@ -102,27 +101,29 @@ def transfer_bands(
     subcarriers = np.arange(rows, dtype=np.int64) if subcarriers is None else _indices("subcarriers", subcarriers)
     if len(subcarriers) != rows or len(set(subcarriers.tolist())) < rows:
         raise ValueError(f"subcarriers must give each of the {rows} rows of uplink an index of its own")
-    wanted = None if wanted is None else _indices("wanted", wanted)
-    noise_var = per_channel(noise_var, shape)
-
+    asked, order = subcarriers if wanted is None else _indices("wanted", wanted), subcarriers.argsort()
+    found = []
+    for pilots, variance in zip(uplink.reshape(-1, rows, receivers), per_channel(noise_var, shape).flat, strict=True):
+        used = pilots.any(axis=1)
+        if not (kept := order[used[order]]).size:
+            found.append(_nothing(1, len(asked), array))
+            continue
+        found.append(fit(pilots[kept], variance, _band(array, subcarriers[kept].tobytes(), asked.tobytes())).result())
+        if wanted is None:
+            found[-1].channel[0, ~used] = 0
     dtype = np.complex64 if uplink.dtype in (np.complex64, np.float32) else np.complex128
-    channel = np.zeros((*shape, rows if wanted is None else len(wanted), len(array.reached)), dtype)
-    expected_nmse, found = np.ones(shape), {}
-    for index in product(*map(range, shape)):
-        used = uplink[index].any(axis=1)
-        if count := np.count_nonzero(used):
-            observed = slice(None) if count == rows else used
-            pilots = subcarriers[observed]
-            asked, positions = (pilots, observed) if wanted is None else (wanted, slice(None))
-            band = _band(array, pilots.tobytes(), asked.tobytes())
-            result = fit(uplink[index][observed].astype(complex, order="C"), float(noise_var[index]), band)
-            channel[index][positions], expected_nmse[index], found[index] = result
-    return Transfer(channel, _stack(found, shape), expected_nmse)
+    return joined(found or [_nothing(0, len(asked), array)], shape, dtype)
+
+
+def _nothing(count: int, subcarriers: int, array: Lattice) -> Transfer:
+    paths = Paths(np.zeros((count, 0, 2)), np.zeros((count, 0), complex), np.zeros(count, int), np.zeros((count, 0)))
+    return Transfer(np.zeros((count, subcarriers, len(array.reached))), paths, np.ones(count))
 
 
 @lru_cache(maxsize=64)
-def _band(array: Lattice, pilots: bytes, wanted: bytes) -> Band:
-    return Band(array, np.frombuffer(pilots, np.int64), np.frombuffer(wanted, np.int64))
+def _band(array: Lattice, packed_pilots: bytes, packed_wanted: bytes) -> Band:
+    pilots, wanted = np.frombuffer(packed_pilots, np.int64), np.frombuffer(packed_wanted, np.int64)
+    return Band(array, pilots, wanted, subcarrier_lattice(pilots, wanted))
 
 
 def _indices(name: str, values: ArrayLike) -> np.ndarray:
@@ -133,17 +134,3 @@ def _indices(name: str, values: ArrayLike) -> np.ndarray:
     if max(max(listed), -min(listed)) > _LARGEST_INDEX:
         raise ValueError(f"{name} holds indices, not frequencies; they must lie within {_LARGEST_INDEX} of zero")
     return indices.astype(np.int64)
-
-
-def _stack(found: dict[tuple[int, ...], Paths], shape: tuple[int, ...]) -> Paths:
-    """The (P,) paths of each channel as one (..., P) set."""
-    if found and not shape:
-        (only,) = found.values()
-        return Paths(only.frequency.copy(), only.gain.copy(), only.count.copy(), np.array(only.delay))
-    positions = (*shape, max((paths.gain.size for paths in found.values()), default=0))
-    frequency, gain, delay = np.zeros((*positions, 2)), np.zeros(positions, complex), np.zeros(positions)
-    count = np.zeros(shape, np.int64)
-    for index, paths in found.items():
-        count[index] = used = paths.gain.size
-        frequency[index][:used], gain[index][:used], delay[index][:used] = paths.frequency, paths.gain, paths.delay
-    return Paths(frequency, gain, count, delay)

@@ -5,8 +5,8 @@ import pytest
 
 from benchmarks.channels import clustered, unit_power
 from dsp.array.geometry import ArrayGeometry
-from dsp.transfer.auto import following
-from testbed.link import station
+from dsp.transfer.auto import reuse
+from testbed.mac.ends import StationFrame
 from testbed.phy.air import AirInterface
 from testbed.recording import replay
 from tests.simulated import SMALL, experiment, figures
@@ -36,8 +36,8 @@ def work_by_frame(monkeypatch, keys, frames):
         monkeypatch.setattr(owner, name, lambda *given: events[-1].append(letter) or original(*given))
 
     running = experiment(*keys)
-    note(following, "fit_band", "f")
-    note(station, "detect", "u")
+    note(reuse, "fit_band", "f")
+    note(StationFrame, "receive", "u")
     note(AirInterface, "downlink", "D")
     for number in range(frames):
         events.append([])

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from dsp.compiled import kernel
-from dsp.transfer.auto.angle_grid import AngleGrid
+from dsp.transfer.auto.diffuse.angle_grid import AngleGrid
 
 _LEAST_LOADING = 1e-12  # Of a group's power: rounding cannot then make its covariance indefinite.
 _SMALL_MATRIX = 32  # Up to this size a call of LAPACK costs more than the work.
@@ -26,7 +26,7 @@ class Posterior(NamedTuple):
     variance: np.ndarray  # (B,) of the estimate at one antenna, summed over the rows
 
 
-class RowGroups:
+class BlockWiener:
     """(B, R, N) rows with their (R, T) mixing and (B,) noise variances, in groups of `height`."""
 
     def __init__(self, rows: np.ndarray, mixing: np.ndarray, noise: np.ndarray, grid: AngleGrid, height: int) -> None:

@@ -1,8 +1,8 @@
-"""The dense model of a channel: a Gaussian field whose power spectrum over delay and angle is learnt.
+"""Learns a diffuse field's power spectrum over delay and angle.
 
 Sparse Bayesian learning alone gathers the power into a few points and overfits. Blurring the spectrum at every step
 keeps it as broad as clusters of scatterers are. The Wiener filter of that spectrum then shrinks toward zero whatever
-the receivers cannot know. `python -m benchmarks.tune` finds the constants of the priors.
+the receivers cannot know.
 """
 
 from typing import NamedTuple
@@ -10,29 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from dsp.transfer.auto.angle_grid import AngleGrid, angle_grid
 from dsp.transfer.auto.blend import ModelFit
-from dsp.transfer.auto.groups import RowGroups
+from dsp.transfer.auto.diffuse.angle_grid import AngleGrid, angle_grid
+from dsp.transfer.auto.diffuse.block_wiener import BlockWiener
 from dsp.transfer.auto.lattice import Lattice
+from dsp.transfer.auto.tuning import Prior
 
-_LONG_ARRAY = 47  # Steps from end to end.
 _TINY = 1e-18  # Two such factors still fit in single precision.
 _MOST_GROWTH = 1e3  # Of the power at one point in one step. Only rounding asks for more.
-
-
-class Prior(NamedTuple):
-    """What the spectrum is drawn toward at each step, and how the steps are taken."""
-
-    blur: float  # the share of it that is spread to nearby angles
-    blur_beams: float  # how far
-    pooled: bool  # whether all delays share one angular spectrum
-    oversampling: int  # grid points per beam width
-    chance: float  # how much of the allowance for overfitting white data can reach
-    chance_at_rank_one: float  # how much more it reaches if every row repeats one pattern across the antennas
-    sharpness: float  # the log odds that a spectrum is real, for each standard deviation by which it beats chance
-    optimism: float  # by what factor the error exceeds the variance under a spectrum that was learnt from the same data
-    long_steps: int  # how many of the first steps go twice as far
-    steps: tuple[int, int, int]  # with rows taken singly, in half groups and in whole groups; the first are cheap
 
 
 class Spectrum(NamedTuple):
@@ -43,52 +28,7 @@ class Spectrum(NamedTuple):
     grid: AngleGrid
 
 
-ONE_SUBCARRIER = Prior(
-    blur=0.6,
-    blur_beams=1.5,
-    pooled=False,
-    oversampling=2,
-    chance=0.7,
-    sharpness=2.0,
-    chance_at_rank_one=0,
-    optimism=1.0,
-    long_steps=0,
-    steps=(10, 0, 0),
-)
-CLUSTERED = Prior(
-    blur=0.85,
-    blur_beams=1.2,
-    pooled=False,
-    oversampling=2,
-    chance=0.25,
-    sharpness=0.7,
-    chance_at_rank_one=0.4,
-    optimism=1.3,
-    long_steps=5,
-    steps=(4, 1, 1),
-)
-# To a short array a cluster is under a beam wide, so less of the spectrum is spread, and it takes longer to learn.
-CLUSTERED_SHORT = CLUSTERED._replace(blur=0.6, blur_beams=1.5, long_steps=3, steps=(3, 1, 4))
-SHARED_ANGLES = Prior(
-    blur=0,
-    blur_beams=0,
-    pooled=True,
-    oversampling=4,
-    chance=1.1,
-    sharpness=2.0,
-    chance_at_rank_one=0,
-    optimism=1.0,
-    long_steps=0,
-    steps=(6, 2, 1),
-)
-
-
-def clustered_prior(lattice: Lattice) -> Prior:
-    """That which suits the array's length."""
-    return CLUSTERED if np.ptp(lattice.wanted, axis=0).max(initial=0) >= _LONG_ARRAY else CLUSTERED_SHORT
-
-
-def fit_dense(
+def fit_diffuse(
     rows: np.ndarray, mixing: np.ndarray, profile: np.ndarray, noise: np.ndarray, lattice: Lattice, prior: Prior
 ) -> tuple[ModelFit, Spectrum]:
     """Fit (B, groups, L, N) rows, each a mixture (groups L, T) of T delay taps plus noise of variance (B,).
@@ -99,7 +39,7 @@ def fit_dense(
     """
     grid, (batch, count, height, receivers) = angle_grid(lattice, prior.oversampling), rows.shape
     heights = np.repeat([1, max(height // 2, 1), height], prior.steps).tolist()
-    groups = {each: RowGroups(rows, mixing, noise, grid, each) for each in {*heights, height}}
+    groups = {each: BlockWiener(rows, mixing, noise, grid, each) for each in {*heights, height}}
     power = np.repeat((profile[..., None] / grid.size + _TINY).astype(np.float32), grid.size, axis=2)
     for step, each in enumerate(heights):
         found, expected = np.maximum(groups[each].power_found_and_expected(power), _TINY, dtype=np.float32)
@@ -114,10 +54,7 @@ def fit_dense(
     advantage = groups[height].white_neg_log_likelihood(profile) - neg_log_likelihood
     chance = prior.chance + prior.chance_at_rank_one / _effective_rank(rows.reshape(batch, -1, receivers))
     probability = expit(prior.sharpness * (advantage - chance * overfit) / np.sqrt(overfit))
-    unknown = grid.unobserved_share * np.sum(abs(rows) ** 2, axis=(1, 2, 3)) / receivers
-    error = np.clip(unknown, variance, prior.optimism * variance)
-    fit = ModelFit(taps, error, neg_log_likelihood + overfit, dof, probability)
-    return fit, Spectrum(power, inverse, grid)
+    return ModelFit(taps, variance, neg_log_likelihood + overfit, dof, probability), Spectrum(power, inverse, grid)
 
 
 def _effective_rank(rows: np.ndarray) -> np.ndarray:

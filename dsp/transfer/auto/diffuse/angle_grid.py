@@ -4,11 +4,9 @@ from functools import lru_cache
 
 import numpy as np
 from scipy import fft
-from scipy.linalg import circulant
 
 from dsp.transfer.auto.lattice import Lattice
 
-_SMALL_GRID = 256  # Up to this size a product with a matrix is quicker than two transforms.
 _PROBES = 8  # Antennas at which the posterior variance is worked out, to stand for all that do not receive.
 
 
@@ -26,7 +24,7 @@ class AngleGrid:
         self.shape = tuple(fft.next_fast_len(int(oversampling * span)) for span in spans)
         self._half_shape = (*self.shape[:-1], self.shape[-1] // 2 + 1)
         self.size, self.half_size = int(np.prod(self.shape)), int(np.prod(self._half_shape))
-        self.observed, self.wanted = (_flat(each % self.shape, self.shape) for each in (observed, wanted))
+        self.observed, self.wanted = (_flat(each, self.shape) for each in (observed, wanted))
         self.unobserved_share, unobserved = float(lattice.unobserved.mean()), wanted[lattice.unobserved]
         count = min(_PROBES, len(unobserved))
         probes = unobserved[(2 * np.arange(count) + 1) * len(unobserved) // max(2 * count, 1)]
@@ -40,35 +38,32 @@ class AngleGrid:
 
     def to_lags(self, power: np.ndarray) -> np.ndarray:
         """(..., H) correlation of a real (..., G) spectrum."""
-        if len(self.shape) == 1:
+        if len(self.shape) == 1:  # The call of many dimensions costs more than a small transform.
             return fft.rfft(power)
-        return fft.rfft2(power.reshape(-1, *self.shape)).reshape(*power.shape[:-1], -1)
+        return fft.rfftn(power.reshape(-1, *self.shape), self.shape).reshape(*power.shape[:-1], -1)
 
     def from_lags(self, correlation: np.ndarray) -> np.ndarray:
         """G times the inverse of `to_lags`."""
         if len(self.shape) == 1:
             return fft.irfft(correlation, self.size, norm="forward")
-        power = fft.irfft2(correlation.reshape(-1, *self._half_shape), self.shape, norm="forward")
+        power = fft.irfftn(correlation.reshape(-1, *self._half_shape), self.shape, norm="forward")
         return power.reshape(*correlation.shape[:-1], -1)
 
     def spread(self, values: np.ndarray, power: np.ndarray) -> np.ndarray:
         """(..., N) values at the receivers, times the covariance under (..., G) `power` of every antenna with those."""
         filled = np.zeros(power.shape, values.dtype)
         filled[..., self.observed] = values
-        forward, backward = (fft.fft, fft.ifft) if len(self.shape) == 1 else (fft.fft2, fft.ifft2)
-        matched = backward(filled.reshape(-1, *self.shape), norm="forward", overwrite_x=True)
+        matched = fft.ifftn(filled.reshape(-1, *self.shape), self.shape, norm="forward", overwrite_x=True)
         matched *= power.reshape(matched.shape)
-        return forward(matched, overwrite_x=True).reshape(power.shape).take(self.wanted, axis=-1)
+        return fft.fftn(matched, self.shape, overwrite_x=True).reshape(power.shape).take(self.wanted, axis=-1)
 
     def blurred(self, values: np.ndarray, beams: float) -> np.ndarray:
         """Real (..., G) values, smoothed by a bell whose half width is so many beams."""
-        if len(self.shape) == 1 and self.size <= _SMALL_GRID:
-            return values @ _bell_matrix(self.size, self.oversampling * beams)
         return self.from_lags(self.to_lags(values) * _bell(self.shape, self.oversampling * beams))
 
 
 def _flat(positions: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    return positions[..., 0] if len(shape) == 1 else positions[..., 0] * shape[1] + positions[..., 1]
+    return np.ravel_multi_index(tuple(np.moveaxis(positions, -1, 0)), shape, mode="wrap")
 
 
 @lru_cache(maxsize=16)
@@ -77,12 +72,6 @@ def _bell(shape: tuple[int, ...], width: float) -> np.ndarray:
     offsets = np.meshgrid(*(fft.fftfreq(size, width / size) for size in shape), indexing="ij")
     bell = (1 + sum(offset**2 for offset in offsets)) ** -(1 + len(shape) / 2)
     return (fft.rfftn(bell).real.ravel() / bell.sum() / bell.size).astype(np.float32)
-
-
-@lru_cache(maxsize=16)
-def _bell_matrix(size: int, width: float) -> np.ndarray:
-    """(G, G) for the same blur on a line."""
-    return circulant(fft.irfft(_bell((size,), width), size, norm="forward"))
 
 
 angle_grid = lru_cache(maxsize=32)(AngleGrid)

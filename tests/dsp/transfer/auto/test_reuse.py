@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.channels import clustered, over_band, unit_power
 from dsp.array.geometry import ArrayGeometry
-from dsp.transfer.auto import Tracker, explain_wideband, following
+from dsp.transfer.auto import Tracker, explain_wideband, reuse
 from tests.dsp.transfer.auto.scenes import BAND, delayed_paths, error_db, observe, rebuild
 
 ARRAY, NOISE_VAR = ArrayGeometry(64), 0.01
@@ -19,8 +19,8 @@ SCENES = {
 
 @pytest.fixture
 def full_fits(monkeypatch):
-    calls, fit_band = [], following.fit_band
-    monkeypatch.setattr(following, "fit_band", lambda *arguments: calls.append(1) or fit_band(*arguments))
+    calls, fit_band = [], reuse.fit_band
+    monkeypatch.setattr(reuse, "fit_band", lambda *arguments: calls.append(1) or fit_band(*arguments))
     return calls
 
 
@@ -109,7 +109,7 @@ def test_a_held_answer_needs_no_filter_and_its_paths_follow_the_gain_and_timing(
     uplink = observe(rng, SCENES["clusters"](rng), RECEIVE, NOISE_VAR)
     ramp = 2j * np.exp(-2j * np.pi * 0.03 * BAND)[:, None]
     first = tracker.update(uplink, NOISE_VAR, 0, 0, subcarriers=BAND, defer=True)
-    monkeypatch.setattr(following, "refine", None)
+    monkeypatch.setattr(reuse, "refine", None)
     second = tracker.update(uplink * ramp, 4 * NOISE_VAR, 1, 0, subcarriers=BAND, defer=True)
     np.testing.assert_allclose(second.channel, first.channel * ramp, atol=1e-3)
     np.testing.assert_allclose(rebuild(second.paths, ARRAY, BAND), rebuild(first.paths, ARRAY, BAND) * ramp, atol=1e-3)

@@ -7,47 +7,38 @@ A path adds `gain * over_band[s] * over_array[n]` to entry (s, n), and each fact
 import numpy as np
 
 from dsp.compiled import kernel, step, subkernel
+from dsp.transfer.steering import phasor
 
-GAIN_COLUMNS = np.int64(2)  # For a literal 2, Numba would compile `steering_vectors` a second time.
 _MOST_STEPS = 16
 
 
-@step
-def _phasor(turns: float) -> complex:
-    """`exp(2j pi turns)` to 1e-13, as a polynomial that the compiler can vectorise."""
-    x = (turns - np.floor(turns + 0.5)) * (np.pi / 4)
-    q = x * x
-    cos = 1 - q / 2 * (1 - q / 12 * (1 - q / 30 * (1 - q / 56 * (1 - q / 90))))
-    sin = x * (1 - q / 6 * (1 - q / 20 * (1 - q / 42 * (1 - q / 72 * (1 - q / 110)))))
-    cos, sin = cos * cos - sin * sin, 2 * cos * sin
-    cos, sin = cos * cos - sin * sin, 2 * cos * sin
-    return complex(cos * cos - sin * sin, 2 * cos * sin)
-
-
 @kernel
-def steering_vectors(paths: np.ndarray, first: int, positions: np.ndarray) -> np.ndarray:
-    """((1 + K) P, n): the P steering vectors over (K, n) positions, then the same times each coordinate in turn.
+def steering_vectors(paths: np.ndarray, array: np.ndarray, band: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Over the (K, n) positions of the array and of the band: ((1 + K) P, n) each.
 
-    The K frequencies are in the columns of `paths` from `first` on.
+    The rows are the P steering vectors, then the same times each coordinate in turn.
     """
-    count, (dimensions, size) = len(paths), positions.shape
-    result = np.empty(((1 + dimensions) * count, size), np.complex128)
-    turns = np.empty(size)
-    for p in range(count):
-        for n in range(size):
-            turns[n] = 0
-        for k in range(dimensions):
-            frequency = paths[p, first + k]
+    results, count, first = [], len(paths), 2
+    for positions in (array, band):
+        dimensions, size = positions.shape
+        result, turns = np.empty(((1 + dimensions) * count, size), np.complex128), np.empty(size)
+        for p in range(count):
             for n in range(size):
-                turns[n] -= frequency * positions[k, n]
-        for n in range(size):
-            result[p, n] = _phasor(turns[n])
-        for k in range(dimensions):
+                turns[n] = 0
+            for k in range(dimensions):
+                frequency = paths[p, first + k]
+                for n in range(size):
+                    turns[n] += frequency * positions[k, n]
             for n in range(size):
-                result[(1 + k) * count + p, n] = complex(
-                    result[p, n].real * positions[k, n], result[p, n].imag * positions[k, n]
-                )
-    return result
+                real, imag = phasor(turns[n])
+                result[p, n] = complex(real, imag)
+            for k in range(dimensions):
+                for n in range(size):
+                    wave, position = result[p, n], positions[k, n]
+                    result[(1 + k) * count + p, n] = complex(wave.real * position, wave.imag * position)
+        results.append(result)
+        first += dimensions
+    return results[0], results[1]
 
 
 @kernel
@@ -62,7 +53,7 @@ def add_paths(
                 total[s, n] += gain * over_array[p, n]
 
 
-@kernel
+@subkernel
 def energy(values: np.ndarray) -> float:
     """The sum of squared magnitudes of a matrix."""
     total = 0.0
@@ -70,14 +61,6 @@ def energy(values: np.ndarray) -> float:
         for n in range(values.shape[1]):
             total += values[s, n].real ** 2 + values[s, n].imag ** 2
     return total
-
-
-@kernel
-def add_into(total: np.ndarray, weight: float, values: np.ndarray) -> None:
-    """`total += weight * values` for matrices, which takes long to compile as it stands."""
-    for s in range(total.shape[0]):
-        for n in range(total.shape[1]):
-            total[s, n] += weight * values[s, n]
 
 
 @step
@@ -91,7 +74,7 @@ def _product(left: np.ndarray, i: int, right: np.ndarray, j: int) -> complex:
     return complex(re, im)
 
 
-@kernel
+@subkernel
 def products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """`conj(left) @ right.T`."""
     result = np.empty((len(left), len(right)), np.complex128)
@@ -126,7 +109,7 @@ def _slopes(paths: np.ndarray, angles: int) -> tuple[np.ndarray, np.ndarray]:
     return factor, rows
 
 
-@kernel
+@subkernel
 def curvature(paths: np.ndarray, over_array: np.ndarray, over_band: np.ndarray) -> np.ndarray:
     """`Re(J^H J)` for the Jacobian J of the paths' sum. Both factors are small, so J itself is never formed."""
     factor, rows = _slopes(paths, len(over_array) // len(paths) - 1)
@@ -161,7 +144,7 @@ def factorise(matrix: np.ndarray) -> None:
             matrix[i, j] = rest / matrix[j, j] if j < i else np.sqrt(max(rest, 1e-14 * matrix[i, i]))
 
 
-@kernel
+@subkernel(_nrt=False)
 def solve(factor: np.ndarray, values: np.ndarray) -> None:
     """Overwrite `values` with the solution, given the matrix's Cholesky factor."""
     for i in range(len(values)):
@@ -188,12 +171,8 @@ def refine(
     misfit, ridge, damping, tolerance = np.inf, 0.0, 1e-4, 0.0
     # While far more than noise is left, a band's many entries ask for steps that no longer change the evidence.
     slack = 0.04 if len(data) == 1 else 0.2
-    share = 1.0 if len(data) == 1 else max(len(start) / 2, 1.0)  # The error that noise leaves grows with the paths too.
     for _ in range(_MOST_STEPS):
-        trial_array, trial_band = (
-            steering_vectors(trial, GAIN_COLUMNS, array),
-            steering_vectors(trial, 2 + len(array), band),
-        )
+        trial_array, trial_band = steering_vectors(trial, array, band)
         trial_residual = data.copy()
         add_paths(trial_residual, -1.0, trial, trial_array, trial_band)
         left, gains = energy(trial_residual), 0.0
@@ -204,7 +183,7 @@ def refine(
             # The ridge is a prior of unit power on each gain. It stops two close paths from growing huge and opposed.
             ridge = left / data.size
             misfit, damping = left + ridge * gains, damping / 8
-            tolerance = share * (0.04 * ridge + slack * max(left - 2 * noise * data.size, 0.0) / data.shape[1])
+            tolerance = 0.04 * ridge + slack * max(left - 2 * noise * data.size, 0.0) / data.shape[1]
             matrix = curvature(paths, trial_array, over_band)
             descent = _descent(paths, trial_array, over_band, residual)
         else:

@@ -9,18 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsp.compiled import kernel, portable, subkernel
-from dsp.transfer.auto.refine import energy, factorise, products
+from dsp.compiled import inlined, step, subkernel
+from dsp.transfer.auto.paths.refine import energy, factorise, products
+from dsp.transfer.auto.tuning import PathTuning
 
 _NOISE_SAMPLES = 4.0  # The stated noise variance counts as much as this many samples: one deviation is 2 dB.
-
-
-class PathPrior(NamedTuple):
-    """What is expected before the data. A penalty is a negative log probability."""
-
-    path_penalty: float  # for each further path
-    mismatch_penalty: float  # that a shape has a mismatch at all, and of the size found
-    tilt: float  # of a path's power: 0 makes every decibel equally likely, and 1 every watt
 
 
 class Observation(NamedTuple):
@@ -30,17 +23,17 @@ class Observation(NamedTuple):
     noise: float  # the stated variance of one entry
     shapes: np.ndarray  # (D, S) orthonormal shapes across the band in which the signal is strong
     strengths: np.ndarray  # (D,) mean power per receiver in each
-    prior: PathPrior
+    tuning: PathTuning
 
 
-@portable
+@step
 def as_noise(left: float, free: float, size: int, stated: float) -> tuple[float, float]:
     """The negative log likelihood and variance of noise on `size` entries, with energy `left` in `free` of them."""
     noise = (left + _NOISE_SAMPLES * stated) / (max(free, 0.0) + _NOISE_SAMPLES)
     return left / noise + size * np.log(noise) + _NOISE_SAMPLES * (stated / noise - 1 - np.log(stated / noise)), noise
 
 
-@subkernel
+@inlined
 def _residual_misfit(observed: Observation, residual: np.ndarray, shares: np.ndarray, unknowns: float) -> tuple:
     """The negative log likelihood of the residual, the noise variance, and any (D,) mismatch in each shape.
 
@@ -70,15 +63,14 @@ def _residual_misfit(observed: Observation, residual: np.ndarray, shares: np.nda
     mismatch = np.empty(len(shapes))
     for d in range(len(shapes)):
         level = held[d] / sizes[d]
-        raised = (
-            sizes[d] + receivers * np.log(level / floor) + observed.prior.mismatch_penalty if level > floor else np.inf
-        )
+        penalty = observed.tuning.mismatch_penalty if level > floor else np.inf
+        raised = sizes[d] + receivers * np.log(max(level / floor, 1.0)) + penalty
         misfit += min(raised, held[d] / floor)
         mismatch[d] = level - floor if raised < held[d] / floor else 0.0
     return (misfit, floor, mismatch) if misfit < plain else (plain, noise, mismatch[:0])
 
 
-@kernel
+@subkernel
 def evidence(
     observed: Observation, paths: np.ndarray, residual: np.ndarray, over_band: np.ndarray, matrix: np.ndarray
 ) -> tuple[float, float, float, float]:
@@ -86,7 +78,7 @@ def evidence(
 
     Overwrites their curvature `matrix` with the Cholesky factor of half their posterior precision.
     """
-    (count, columns), (path_penalty, _, tilt) = paths.shape, observed.prior
+    (count, columns), path_penalty, tilt = paths.shape, observed.tuning.path_penalty, observed.tuning.tilt
     overlaps, shares = products(over_band, observed.shapes), np.empty((count, len(observed.shapes)))
     for p in range(count):
         for d in range(len(observed.shapes)):
