@@ -12,6 +12,9 @@ from testbed.config import Config
 from testbed.errors import InputError
 from testbed.radios.played_file import played_file
 
+_MOST_CDL_LINKS = 1 << 16
+"""Each has some 500 rays, so a draw of that many takes about a gigabyte."""
+
 
 def build_world(config: Config) -> World:
     """What the simulated radios, or the emulated boards, of a config are made from."""
@@ -40,6 +43,8 @@ def _channel_model(config: Config) -> Callable[[World], Channel]:
         raise InputError('the room has one polarisation; set array.polarisations = 1, or sim.channel.model = "cdl"')
     if settings.model == "cdl" and 0 < (listed := len(config.sim.cdl.headings_deg or ())) < config.users.count:
         raise InputError(f"sim.cdl.headings_deg lists {listed} of {config.users.count} users; give one each")
+    if settings.model == "cdl" and config.users.count * config.array.antennas > _MOST_CDL_LINKS:
+        raise InputError(f"the CDL takes at most {_MOST_CDL_LINKS:,} users x antennas; lower one of them")
     if plugins.is_built_in("channel", settings.model):
         return plugins.find("channel", settings.model)
     plugins.load_plugins(config.processing.plugins)

@@ -10,11 +10,22 @@ from testbed.files.channels.layout import Layout, Remarks
 from testbed.files.channels.suspicions import looks_like_taps
 from testbed.files.parts import check_real_and_imaginary, describe_form, join_parts
 
-_GROUPS = (("batch", "time"), ("user",), ("user-antenna",), ("subcarrier", "path", "tap"), ("antenna", "row", "column"))
+_GROUPS = (
+    ("batch", "time"),
+    ("user",),
+    ("user-antenna",),
+    ("subcarrier", "path", "tap"),
+    ("polarisation", "antenna", "row", "column"),
+)
 _ROLES = (*(role for group in _GROUPS for role in group), "symbol", "part")
 _SYNONYMS = {"channel": "user", "ue": "user", "ant": "antenna", "col": "column", "frequency": "subcarrier"}
 _SYNONYMS |= {"freq": "subcarrier", "frame": "time", "batche": "batch", "complex": "part", "snapshot": "time"}
-_SYNONYMS |= {"ue-antenna": "user-antenna", "user-ant": "user-antenna", "cluster": "path"}
+_SYNONYMS |= {
+    "ue-antenna": "user-antenna",
+    "user-ant": "user-antenna",
+    "cluster": "path",
+    "polarization": "polarisation",
+}
 _ALIKE = 0.9  # The correlation of neighbours above which they are no separate users.
 Roles = list[str | None]
 
@@ -114,6 +125,10 @@ def parse_axes(layout: Layout, shape: tuple[int, ...]) -> Roles:
         raise InputError(f"--axes names two {repeated[0]} axes; only one can be")
     if sum(role in _GROUPS[3] for role in roles) > 1:
         raise InputError("--axes names more than one axis of subcarriers, paths or taps; only one can be")
+    if "polarisation" in roles and shape[roles.index("polarisation")] != layout.polarisations:
+        raise InputError(
+            f"its polarisation axis has length {shape[roles.index('polarisation')]}; set --polarisations to match"
+        )
     if "row" in roles and "column" in roles and layout.rows not in (1, rows := shape[roles.index("row")]):
         raise InputError(f"its row axis has length {rows}, but --rows is {layout.rows}; make them agree")
     return roles

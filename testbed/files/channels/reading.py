@@ -16,7 +16,7 @@ from testbed.files.channels.layout import Layout, Remarks, listing, spans
 from testbed.files.channels.path_lists import find_paths
 from testbed.files.channels.paths import PathList
 from testbed.files.channels.stored import MAX_ENTRIES
-from testbed.files.channels.variables import ENDINGS, choose, opened
+from testbed.files.channels.variables import ENDINGS, choose, opened, path_files
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Contents:
 def read_contents(path: Path, layout: Layout, played: bool, remarks: Remarks) -> Contents:
     """Raises `InputError` for whatever cannot be read."""
     try:
-        return (_folder if path.is_dir() else _file)(path, layout, played, remarks)
+        return (_folder if path.is_dir() and not path_files(path) else _file)(path, layout, played, remarks)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # Each library has errors of its own for a damaged file.
@@ -49,6 +49,8 @@ def read_contents(path: Path, layout: Layout, played: bool, remarks: Remarks) ->
 
 
 def _file(path: Path, layout: Layout, played: bool, remarks: Remarks) -> Contents:
+    if path.suffix == ".npy" and path.is_file() and layout.delays != "none":
+        _look_for_delays(path, remarks)
     first = len(remarks.notes)
     with opened(path, layout, remarks) as (variables, budget):
         if (rays := rays_in(variables, budget)) is not None:
@@ -73,8 +75,6 @@ def _file(path: Path, layout: Layout, played: bool, remarks: Remarks) -> Content
         played,
         remarks,
     )
-    if path.suffix == ".npy" and "tap" not in roles and layout.delays != "none":
-        _note_delays_nearby(path, remarks)
 
     shape, values = values.shape, arrange(values, roles, layout, played, remarks)
     if stored.antennas:
@@ -149,20 +149,26 @@ def _note_unused(roles: Roles, whole: bool, layout: Layout, played: bool, remark
             remarks.warnings.append(f"The option --{option.replace('_', '-')} has no effect on {what}.")
 
 
-def _note_delays_nearby(path: Path, remarks: Remarks) -> None:
+def _look_for_delays(path: Path, remarks: Remarks) -> None:
+    """A .npy file holds one array, so the delays of its paths would lie in another."""
     stem = re.sub(r"[^_-]*$", "", path.stem)
     nearby = [path.with_name(f"{stem}{name}.npy") for name in ("tau", "delay", "delays")]
-    if found := [other.name for other in nearby if other != path and other.is_file()]:
-        remarks.warnings.append(
-            f"The file {listing(found)} lies beside it, but it is read as a channel. If it holds paths, save them and "
-            "their delays in one .npz, as a and tau. If not, give --delays none."
-        )
+    if not (found := listing(other.name for other in nearby if other != path and other.is_file())):
+        return
+    if path in path_files(path.parent):
+        raise InputError(f"it holds paths, with their delays in {found}. Give the folder of both, or --delays none.")
+    remarks.warnings.append(
+        f"The file {found} lies beside it, but it is read as a channel. If it holds paths, save them and their delays "
+        "in one .npz, as a and tau. If not, give --delays none."
+    )
 
 
 def _folder(folder: Path, layout: Layout, played: bool, remarks: Remarks) -> Contents:
     """A DeepMIMO scenario, or a file for each position."""
     known = [ending for endings in ENDINGS.values() for ending in endings]
-    files = [file for file in folder.iterdir() if file.suffix.casefold() in known and not file.name.startswith(".")]
+    files = [
+        file for file in folder.iterdir() if file.suffix.casefold() in known and file.name[0] != "." and file.is_file()
+    ]
     files.sort(key=lambda file: re.sub(r"\d+", lambda number: number[0].zfill(20), file.name))
     if found := rays_under(files, partial(opened, layout=Layout(), remarks=remarks), layout, remarks):
         return _scenario(folder, *found, layout, remarks)

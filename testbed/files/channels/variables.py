@@ -16,7 +16,7 @@ from testbed.files.channels.layout import Layout, Remarks, listing, settle_form
 from testbed.files.channels.matlab import matlab_variables
 from testbed.files.channels.named_table import find_header, read_named_table
 from testbed.files.channels.numpy_files import npy_variables, npz_variables
-from testbed.files.channels.path_names import gathered
+from testbed.files.channels.path_names import delay_unit, gathered, names_gains
 from testbed.files.channels.plain_table import read_plain_table
 from testbed.files.channels.sounder import is_sounder, sounder_variables
 from testbed.files.channels.stored import Budget, Stored, Variables
@@ -29,12 +29,23 @@ _POSITIONS = re.compile(r"(?i)(?<![a-z])(pos|positions?|locs?|locations?|coord\w
 
 @contextmanager
 def opened(path: Path, layout: Layout, remarks: Remarks) -> Iterator[tuple[Variables, Budget]]:
-    """A file's arrays, which can be read within the block."""
+    """A file's arrays, or those of a folder's `path_files`, which can be read within the block."""
+    if path.is_dir() and (files := path_files(path)):
+        variables = {file.stem: npy_variables(file)["channel"] for file in files}
+        yield variables, Budget(sum(file.stat().st_size for file in files))
+        return
     if not path.is_file():
         raise InputError(f"cannot read {path}: there is no such file. Check the path.")
     budget = Budget(path.stat().st_size)
     with ExitStack() as stack:
         yield gathered(_variables(path, layout, budget, remarks, stack)), budget
+
+
+def path_files(folder: Path) -> list[Path]:
+    """The two .npy files of a folder that are named as paths' gains and delays, such as a.npy and tau.npy; or none."""
+    files = [file for file in folder.glob("*.npy") if file.is_file()]
+    gains, delays = ([file for file in files if named(file.stem)] for named in (names_gains, delay_unit))
+    return gains + delays if len(gains) == len(delays) == 1 else []
 
 
 def _variables(path: Path, layout: Layout, budget: Budget, remarks: Remarks, stack: ExitStack) -> Variables:

@@ -137,11 +137,12 @@ def test_delays_beside_an_array_are_never_passed_over_in_silence(load, tmp_path)
         load({"a": UP, "tau": DELAYS[:, :3]})
     with pytest.raises(InputError, match="not in seconds"):
         load({"a": UP, "tau": 1e9 * DELAYS[None, None]})
-    np.save(tmp_path / "a.npy", UP)
-    np.save(tmp_path / "tau.npy", DELAYS)
-    assert (
-        "tau.npy lies beside" in testbed.load_channels(tmp_path / "a.npy", antennas=16, subcarrier_axis=-1).warnings[0]
-    )
+    for name, array in (("a", UP), ("h", response["H"]), ("tau", DELAYS[None, None])):
+        np.save(tmp_path / f"{name}.npy", array)
+    assert "tau.npy lies beside" in testbed.load_channels(tmp_path / "h.npy", antennas=16).warnings[0]
+    with pytest.raises(InputError, match="Give the folder"):
+        testbed.load_channels(tmp_path / "a.npy", antennas=16, subcarrier_axis=-1)
+    assert_allclose(testbed.load_channels(tmp_path).values, summed(), atol=1e-6)
 
 
 @pytest.mark.parametrize("version", [3, 4])
@@ -199,6 +200,8 @@ def test_crossed_pairs_are_pointed_out_and_can_be_renumbered(load):
     file = load({"h": ports.mT.reshape(6, 16)}, polarisations=2, antenna_order="pairs")
     assert_allclose(file.channels[:, 0], ports.reshape(6, 16))
     assert not file.warnings
+    apart = load({"h": ports.mT}, polarisations=2, axes="user,antenna,polarisation")
+    assert_allclose(apart.values, file.values)
 
 
 def test_a_folder_has_a_file_for_each_position_in_the_order_of_their_numbers(tmp_path):
