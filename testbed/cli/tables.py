@@ -87,7 +87,7 @@ def shown(value: float | None, form: str = ".1f", scale: float = 1.0) -> str:
 def _users(summary: dict[str, Any], direction: str) -> Table:
     title = f"{direction.capitalize()}: {summary[direction]['sum_se']:.1f} bit/s/Hz in all"
     predicted = ["Predicted"] if direction == "downlink" else []
-    grid = table(title, ["User", "SINR dB", *predicted, "EVM dB", "BER", "Block errors", "Mbit/s", "Not synced"])
+    grid = table(title, ["User", "SINR dB", *predicted, "EVM dB", "BER", "Block errors", "Mbit/s", "Not synchronised"])
     rows = [(str(user["user"]), user[direction], str(user["missed_frames"])) for user in summary["users"]]
     for name, own, missed in [*rows, ("all", summary[direction], "")]:
         if own["blocks"]:

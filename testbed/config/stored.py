@@ -25,6 +25,7 @@ DEFAULTS_BEFORE: dict[str, dict[str, Any]] = {
     "0.3.0": {
         "processing.prediction": False,
         "frame.riding_sounding": False,
+        "emulator.carrier_leak": False,
     },
 }
 """For each release, the keys whose defaults it changed, with the values that give the behaviour before it.

@@ -41,7 +41,6 @@ WITHOUT_EFFECT = {
     "sim.downlink_snr_db": None,
     "sim.interference": [],
     "emulator.oscillator_ppm": None,
-    "emulator.carrier_leak": False,
 }
 FLAWS_ADDED = {"leak_db": None, "noise_floor_db": None, "phase_noise_deg": 0, "ripple_db": 0}
 FLAWS_ADDED |= {"dac_bits": None, "adc_bits": None}
