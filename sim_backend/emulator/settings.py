@@ -38,7 +38,7 @@ class EmulatorSettings(Section):
     one another. "no-slips" leaves out the second, and "ideal" both."""
     oscillator_ppm: float | None = Field(None, ge=0, le=200)
     """A board's own oscillator is off by this, up or down, in carrier and sample clock; by 2 to 20 when left out."""
-    carrier_leak: bool = False
+    carrier_leak: bool = True
     """Whether the boards' transmitters leak their carrier, at the level of the AD9361's data sheet."""
     faults: tuple[str, ...] = ()
     """Each is "KIND:BOARD": no-reference, no-trigger, swapped-ports, dead-chain, 1r1t, wrong-serial, clipping,

@@ -73,8 +73,9 @@ class Listener:
         """Keep the quiet end of a ([receivers,] symbols, F) grid."""
         self._quiet = grid[..., -QUIET_SYMBOLS:, :]
         self._negligible = _NEGLIGIBLE * noise_floor(grid[..., 0, :])
-        floor = noise_floor(self._quiet, self.noise) + self._negligible
-        self.hit = bool(self._floors) and floor > _BURST * statistics.median_low(self._floors) > 0
+        floor = noise_floor(self._quiet, self.noise)
+        usual = statistics.median_low(self._floors) if self._floors else floor
+        self.hit = floor > _BURST * (usual + self._negligible) and usual > 0
         self._floors.append(floor)
         self._hit_at = self._frames + 1 if self.hit else self._hit_at
 

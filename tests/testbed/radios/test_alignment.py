@@ -6,7 +6,7 @@ import pytest
 import testbed
 from benchmarks.board_timing import run
 from dsp.delay import bulk_delay
-from dsp.mimo.ageing import channel_change
+from dsp.motion.ageing import change_between
 from testbed.config.derived import frame_layout
 from testbed.errors import FrameDropped
 from testbed.frame.bursts import Transmission
@@ -98,9 +98,9 @@ def test_no_slip_in_the_access_requests_is_taken_for_ageing():
         for frame in range(8):
             access(air := AirInterface(frame_layout(config), transport, frame), "", [0])
             looks.append(air.requests[0])
-        channel, noise = np.stack([look.channel for look in looks]), np.array([look.error_var for look in looks])
+        channel, noise = np.stack([look.channel[0] for look in looks]), np.array([look.error_var[0] for look in looks])
         delays = bulk_delay(channel.mT[:, :, None], looks[0].subcarriers) * config.frame.fft_size
-        ageing, _ = channel_change(channel[:-1], noise[:-1], channel[1:], noise[1:], looks[0].subcarriers)
+        ageing, _ = change_between(channel[:-1], noise[:-1], channel[1:], noise[1:], looks[0].subcarriers)
         return np.ptp(delays - delays[:, :1], axis=0).max(), ageing.max()
 
     config = testbed.load_config("pluto-emulated", {"sim.snr_db": 30, "emulator.latency": 0})
@@ -141,6 +141,6 @@ def test_a_simulated_users_sample_clock_drifts_and_is_tracked():
         figures = testbed.run("paper", 2, [*SMALL, "frame.data_symbols=400", "sim.frequency_offset_ppm=25", *overrides])
         return np.array([figures[direction]["sinr_db"] for direction in ("uplink", "downlink")])
 
-    steady = sinr("sim.clock_drift=false")
+    steady = sinr("sim.clock_drift=false", "users.track_clock=false")
     assert (sinr("users.track_clock=false") < steady - 10).all()
     assert (sinr() > steady - 1).all()
