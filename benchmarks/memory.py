@@ -11,7 +11,7 @@ from benchmarks.command import call_with_arguments
 from testbed import load_config
 from testbed.runs.memory import needed_memory
 
-_LEAN = ("processing.transfer=dft",)
+_LEAN = ("processing.transfer=dft", "control.max_memory_gb=100")
 _SMALLEST = (*_LEAN, "array.antennas=4", "array.receivers=2", "users.count=1", "frame.data_symbols=2")
 
 
@@ -29,7 +29,7 @@ def peak_bytes(preset: str, overrides: tuple[str, ...]) -> int:
     return peak
 
 
-def main(slots: int = 254) -> None:
+def main(slots: int = 48) -> None:
     """Print a row for each of some long frames."""
     cases = {
         f"`throughput`, {slots} D slots": ("throughput", f"frame.schedule=BP{'D' * slots}"),

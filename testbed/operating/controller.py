@@ -25,7 +25,7 @@ from testbed.operating.ledger import INTERRUPTED, Ledger
 from testbed.operating.settings import config_to_run, own_config, settings_now
 from testbed.operating.store import OPEN, Row, Store, counted
 from testbed.runs.experiment import Experiment
-from testbed.runs.memory import check_memory
+from testbed.runs.memory import check_free_memory
 from testbed.traffic.ports import Ports
 from testbed.view.live import LiveView
 
@@ -161,7 +161,7 @@ class Controller:
                 return
 
     def _start(self, row: Row) -> _Started:
-        check_memory(config := config_to_run(self.store, row, self.config))
+        check_free_memory(config := config_to_run(self.store, row, self.config))
         experiment = Experiment(config, self.hub, self._calibrator, job_traffic(self.store, row, config, self._ports))
         self._started[row["id"]] = _Started(experiment, LiveView(config, row["job"].frames or 0), self.hub.joins)
         return self._started[row["id"]]

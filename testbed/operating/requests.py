@@ -16,7 +16,7 @@ from testbed.operating.jobs import Job, read_job
 from testbed.operating.settings import job_again, own_config
 from testbed.operating.store import OPEN, Row, counted
 from testbed.runs.experiment import build_link
-from testbed.runs.memory import check_job_memory
+from testbed.runs.memory import check_memory
 
 Reading = Literal["queue", "status", "figures", "config", "view", "events"]
 _MAX_OPEN_JOBS = 1000
@@ -130,7 +130,7 @@ def _schedule(controller: Controller, jobs: list[Job], asker: Asker, purpose: st
         raise InputError(f"the queue holds at most {_MAX_OPEN_JOBS} open jobs; wait for some to end")
     booked, accepted = [row["job"].record for row in waiting if row["job"].record], []
     for job in jobs:
-        check_job_memory(config := job.config(controller.config), controller.config)
+        check_memory(config := job.config(controller.config))
         build_link(config)
         if job.record:
             booked.append(book_folder(job.record, config, asker.account, booked))

@@ -13,8 +13,11 @@ from testbed.config.derived import frame_timeline
 from testbed.errors import InputError
 
 # Bytes over all of this host's processes, which `python -m benchmarks.memory` compares with what they take.
-_PER_SENT_SAMPLE = 48
-_PER_HEARD_SAMPLE = 96
+_PER_SENT_SAMPLE = 24
+_PER_SAMPLE_IN_THE_CHAINS, _MOST_IN_THE_CHAINS = 24, 1 << 24
+_PER_UPLINK_SAMPLE = 96
+_PER_DOWNLINK_SAMPLE, _PER_DELAYED_SAMPLE = 160, 448
+"""That a user hears. A simulator that delays the rays needs the second."""
 _PER_CHANNEL_ENTRY = 128
 _PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 _LOWER = "Shorten frame.schedule, or lower frame.data_symbols, frame.fft_size or array.antennas"
@@ -26,10 +29,16 @@ def needed_memory(config: Config) -> int:
     samples = dict.fromkeys(("uplink", "downlink"), 0)
     for burst in frame_timeline(config).bursts:
         samples[burst.direction] += burst.samples * burst.times * (1 + config.free_running)
-    sent = antennas * samples["downlink"]
-    heard = (config.array.receivers + users) * samples["uplink"] + users * samples["downlink"]
-    entries = users * config.frame.used * antennas
-    return _PER_SENT_SAMPLE * sent + _PER_HEARD_SAMPLE * heard + _PER_CHANNEL_ENTRY * entries
+    sent, channel = antennas * samples["downlink"], config.sim.channel
+    flat = channel.model == "geometric" and not (channel.file or channel.delay_spread)
+    flat = flat or config.radio.backend == "boards"
+    return (
+        _PER_SENT_SAMPLE * sent
+        + _PER_SAMPLE_IN_THE_CHAINS * min(sent, _MOST_IN_THE_CHAINS)
+        + _PER_UPLINK_SAMPLE * (config.array.receivers + users) * samples["uplink"]
+        + (_PER_DOWNLINK_SAMPLE if flat else _PER_DELAYED_SAMPLE) * users * samples["downlink"]
+        + _PER_CHANNEL_ENTRY * users * config.frame.used * antennas
+    )
 
 
 def free_memory() -> float:
@@ -38,19 +47,19 @@ def free_memory() -> float:
 
 
 def check_memory(config: Config) -> None:
+    """Refuse frames that this host cannot hold, or that pass `control.max_memory_gb`."""
+    check_free_memory(config)
+    if (needed := needed_memory(config)) > (limit := 1e9 * config.control.max_memory_gb):
+        raise InputError(
+            f"a frame needs about {_shown(needed)} of memory, and control.max_memory_gb allows {_shown(limit)}. "
+            f"{_LOWER}, or raise that limit for the run or the controller."
+        )
+
+
+def check_free_memory(config: Config) -> None:
     """Refuse frames that this host cannot hold now."""
     if (needed := needed_memory(config)) > (free := free_memory()):
         raise InputError(f"a frame needs about {_shown(needed)} of memory, and {_shown(free)} is free. {_LOWER}.")
-
-
-def check_job_memory(job: Config, controller: Config) -> None:
-    """Refuse a job whose own settings would take too much of a controller that others share."""
-    limit = controller.control.job_memory_gb * 1e9
-    if (needed := needed_memory(job)) > max(limit, needed_memory(controller)):
-        raise InputError(
-            f"a frame needs about {_shown(needed)} of memory, and control.job_memory_gb allows a job {_shown(limit)}. "
-            "Shorten frame.schedule, lower frame.data_symbols, or ask the controller's owner to raise that limit."
-        )
 
 
 def describe_memory(config: Config) -> str:

@@ -19,6 +19,7 @@ def test_they_open_replay_and_export(tmp_path, streams):
     assert testbed.replay(tmp_path / "run")["downlink"] == live["downlink"]
     testbed.export(tmp_path / "run", tmp_path / "out.sigmf-collection")
     assert len(list(tmp_path.glob("out-port*.sigmf-meta"))) == 4
-    predicted = testbed.replay(tmp_path / "run", {"processing.precoder": "zf"})
+    record(tmp_path / "other", PAIRS | {"users.streams": streams, "processing.precoder": "mrt"}, frames=2)
+    predicted = testbed.replay(tmp_path / "other", {"processing.precoder": "auto"})
     assert predicted["downlink_basis"] == "predicted"
     assert predicted["downlink"]["sum_se"] == pytest.approx(live["downlink"]["sum_se"], rel=0.15)

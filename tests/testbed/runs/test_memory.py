@@ -4,7 +4,7 @@ import psutil
 import pytest
 
 from benchmarks.lab import TINY, until
-from testbed import InputError, load_config
+from testbed import InputError, load_config, run
 from testbed.nodes import local_fleet, process
 from testbed.runs import memory
 from tests.testbed.operating.desk import Desk
@@ -41,8 +41,10 @@ def test_the_least_of_the_hosts_its_cgroups_and_the_address_spaces_room_is_free(
     assert memory.free_memory() == GB
 
 
-def test_a_frame_that_the_host_cannot_hold_is_refused(host):
-    long = load_config("throughput", LONG)
+def test_a_frame_that_passes_the_limit_or_the_hosts_room_is_refused(host):
+    with pytest.raises(InputError, match=r"control\.max_memory_gb allows 2\.0 GB"):
+        run("throughput", 1, LONG)
+    long = load_config("throughput", LONG | {"control.max_memory_gb": 20})
     assert memory.needed_memory(long) > 128 * 254 * 48 * 80 * 8  # The samples of its downlink alone
     memory.check_memory(long)
     host({"proc/meminfo": "MemAvailable: 900000 kB"})
@@ -52,14 +54,13 @@ def test_a_frame_that_the_host_cannot_hold_is_refused(host):
 
 
 def test_a_job_is_held_to_its_share_when_it_is_queued_and_to_the_host_when_it_starts(host, tmp_path):
-    desk, long = Desk(tmp_path, "control.job_memory_gb=0.1"), LONG | {"frame.data_symbols": 48}
-    with pytest.raises(InputError, match=r"control\.job_memory_gb allows a job 100 MB"):
+    desk, long = Desk(tmp_path, "control.max_memory_gb=0.1"), LONG | {"frame.data_symbols": 48}
+    with pytest.raises(InputError, match=r"control\.max_memory_gb allows 100 MB"):
         desk.schedule(frames=1, set=long)
     desk.schedule(frames=1, set=LONG)
     host({"proc/meminfo": "MemAvailable: 1000 kB"})
     assert "of memory" in desk.wait()["reason"]
     desk.stop()
-    memory.check_job_memory(*[load_config("throughput", LONG)] * 2)  # The owner's own config may need more.
 
 
 @pytest.mark.parametrize(("kills", "said"), [(1, "killed it for lack of memory"), (0, "it died")])
