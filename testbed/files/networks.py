@@ -86,7 +86,8 @@ def _touchstone(path: Path, text: str) -> Network:
         text = _rising(text)
     parsed = Touchstone(_stream(path, text))
     units = f"{describe_form(_FORMS[parsed.format])}, and frequencies in {hertz_unit(parsed.frequency_unit)}"
-    return Network(*parsed.get_sparameter_arrays(), units)
+    frequency, s = parsed.get_sparameter_arrays()
+    return Network(frequency, s, units)
 
 
 def _option_line(line: re.Match[str]) -> str:

@@ -88,7 +88,7 @@ def _figures(controller: Controller, row: Row) -> dict[str, Any]:
     for metrics in controller.store.frames(row["id"]):
         summary.add(metrics)
         copies.add(metrics)
-    figures = summary.as_dict() | {"files": copies.metrics()}
+    figures: dict[str, Any] = summary.as_dict() | {"files": copies.metrics()}
     figures["failures"] += copies.failures() if row["state"] not in OPEN else []
     return figures
 

@@ -52,7 +52,7 @@ def check_memory(config: Config) -> None:
     if (needed := needed_memory(config)) > (limit := 1e9 * config.control.max_memory_gb):
         raise InputError(
             f"a frame needs about {_shown(needed)} of memory, and control.max_memory_gb allows {_shown(limit)}. "
-            f"{_LOWER}, or raise that limit for the run or the controller."
+            f"{_LOWER}, or give the run or the controller --set control.max_memory_gb={math.ceil(needed / 1e9)}."
         )
 
 
