@@ -34,9 +34,6 @@ class ControlSettings(Section):
     """Jobs may record only inside this folder; anywhere when left out."""
     max_memory_gb: float = Field(2.0, gt=0)
     """A run or a job whose frames would need more memory than this is refused. Raise it if the host has more."""
-    job_memory_gb: float = Field(2.0, gt=0)
-    """A job's own settings may raise the memory that its frames need to at most this. The controller's own config may
-    need more."""
 
     @property
     def queue_file(self) -> Path:
