@@ -10,6 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from dsp.modem.qam import map_bits
+from testbed.errors import InputError
 from testbed.frame.slots import Part
 from testbed.mac.harq import Tries, combine
 from testbed.mac.messages import Grant, UserReport, Verdict
@@ -109,9 +110,11 @@ class Sender:
             self._end.outboxes[verdict.user].close(verdict)
 
     def _contents(self, grant: Grant) -> Contents:
-        if self._recorded is not None:
-            return self._recorded[grant]
         size = self._codec.payload_bytes(grant.mcs)
+        if self._recorded is not None:
+            if (recorded := self._recorded[grant]).payload.shape != (size,) or recorded.payload.dtype != np.uint8:
+                raise InputError(f"the recording is damaged: a block of user {grant.user} does not fit its grant")
+            return recorded
         segments = self._end.outboxes[grant.user].segments(grant.offset, size) if grant.attempt else b""
         # Every try of a block must have the same filler, whichever frame and method send it.
         filler = hashlib.shake_128(f"{self._label} {grant.user} {grant.offset}".encode())

@@ -99,7 +99,7 @@ class TrafficSettings(Section):
             "traffic.tun = true": (self.tun, ("tun_name", "tun_subnet")),
             "packets: a model with a rate, a UDP port or traffic.tun": (
                 generating or self.live,
-                ("queue_bytes", "max_delay"),
+                ("clock", "queue_bytes", "max_delay"),
             ),
         }
         for need, (met, keys) in needs.items():

@@ -202,14 +202,17 @@ def test_the_table_and_the_report_show_each_users_scheme(recorded, tmp_path):
     assert f"{own['modulation']} at {own['code_rate']:.2f}" in (tmp_path / "report.html").read_text()
 
 
-def test_a_damaged_grant_is_named(recorded, tmp_path):
+@pytest.mark.parametrize(
+    ("mcs", "cause"), [({"bits_per_symbol": 3}, r"frames\.jsonl.*damaged"), ({"code_rate": 0.9}, "not fit")]
+)
+def test_a_damaged_grant_is_named(recorded, tmp_path, mcs, cause):
     shutil.copytree(recorded[0], tmp_path / "run")
     index = tmp_path / "run" / "frames.jsonl"
     entry, *rest = index.read_text().splitlines()
     entry = json.loads(entry)
-    entry["metrics"]["uplink"][0]["grant"]["mcs"]["bits_per_symbol"] = 3
+    entry["metrics"]["uplink"][0]["grant"]["mcs"] |= mcs
     index.write_text("\n".join([json.dumps(entry), *rest, ""]))
-    with pytest.raises(InputError, match=r"frames\.jsonl.*damaged"):
+    with pytest.raises(InputError, match=cause):
         testbed.replay(tmp_path / "run")
 
 
