@@ -107,6 +107,18 @@ def test_a_dropped_frame_delivers_nothing_and_spends_no_try():
     assert arrived(wire, "downlink", 0) == [b"hello"]
 
 
+def test_packets_keep_their_order_when_a_dropped_grant_is_overtaken_by_another_methods():
+    wire, bodies = Wire(*FAST, methods=2, traffic=IDLE), [bytes([number]) * 100 for number in range(5)]
+    push(wire, "uplink", 0, *bodies)
+    station = wire.links[1][0].frame(0)
+    station.take_backlog({0: 500})
+    assert station.grants("uplink", wire.settings.layout.parts[1], dict.fromkeys(station.served("uplink", [0], None)))
+    station.drop()  # The user never heard of it.
+    for _ in range(5):
+        end(*wire.send())
+    assert arrived(wire, "uplink", 0) == bodies
+
+
 def test_a_block_whose_user_stays_away_is_given_up_and_holds_nothing_back():
     wire = Wire(*FAST, traffic=IDLE)
     push(wire, "downlink", 0, b"stale")
