@@ -58,7 +58,7 @@ def test_every_source_file_that_a_page_names_exists():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_commands_that_need_a_lab_or_minutes_at_least_parse(page):
-    for line in re.findall(r"^\$ testbed (.*)", page.read_text(), re.M):
+    for line in re.findall(r"^\$ testbed (.*?)(?: [>|&].*)?$", page.read_text(), re.M):
         name, *words = shlex.split(line, comments=True)
         assert cli.get_command(None, name).make_context(name, words).params
 
