@@ -36,19 +36,23 @@ def filtered(samples: np.ndarray, rays: Rays, uplink: bool, count: int) -> np.nd
     (bins, by_bin), (times, by_time) = across(width, nodes), across(length, count)
     turned = rays.signature[:, :, None] * phasor(rays.doppler[..., None] * times)[..., None]
     turned = turned.reshape(terminals, paths, count * antennas)
+    # A row is a listener at one of the times. A terminal that stands still hears the same at all, and needs only one.
+    moving = np.arange(listeners) if uplink else np.flatnonzero(rays.doppler.any(axis=1))
+    rows = np.append(np.arange(listeners), listeners * np.arange(1, count)[:, None] + moving)
 
     spectrum = scipy.fft.fft(samples)
     padding = np.zeros((senders, blocks * width - length), np.complex64)
     rising = np.concatenate([spectrum[:, length - negative :], spectrum[:, : length - negative], padding], axis=1)
     sent = rising.reshape(senders, blocks, width).swapaxes(0, 1)
-    heard = np.empty((count * listeners, blocks, width), np.complex64)
+    heard = np.empty((len(rows), blocks, width), np.complex64)
     frequencies = (np.arange(-negative, length - negative, width)[:, None] + bins) / length
-    step = max(1, _AT_ONCE // (nodes * max(count * listeners * width, count * terminals * antennas, terminals * paths)))
+    step = max(1, _AT_ONCE // (nodes * max(len(rows) * width, count * terminals * antennas, terminals * paths)))
     for first in range(0, blocks, step):
         own = slice(first, first + step)
         response = phasor(frequencies[own].reshape(-1, 1) * -rays.delay[:, None]) @ turned
         response = response.reshape(terminals, -1, nodes, count, antennas)
         matrices = response.transpose((1, 2, 3, 4, 0) if uplink else (1, 2, 3, 0, 4))
+        matrices = matrices.reshape(len(matrices), nodes, -1, senders).take(rows, axis=2)
         at_nodes = matrices.reshape(len(matrices), -1, senders) @ sent[own]
         at_nodes = at_nodes.view(np.float32).reshape(len(matrices), nodes, len(heard), -1)
         np.einsum("bqon,qn->obn", at_nodes, by_bin, out=heard[:, own].view(np.float32))
@@ -56,9 +60,11 @@ def filtered(samples: np.ndarray, rays: Rays, uplink: bool, count: int) -> np.nd
     rising = heard.reshape(len(heard), -1)
     spectrum = np.concatenate([rising[:, negative:length], rising[:, :negative]], axis=1)
     at_times = scipy.fft.ifft(spectrum, overwrite_x=True)
-    if count == 1:
-        return at_times
-    return np.einsum("kon,kn->on", at_times.view(np.float32).reshape(count, listeners, -1), by_time).view(np.complex64)
+    if count > 1:
+        parts = at_times.view(np.float32)
+        later = parts[listeners:].reshape(count - 1, len(moving), -1)
+        parts[moving] = parts[moving] * by_time[0] + np.einsum("kon,kn->on", later, by_time[1:])
+    return at_times[:listeners]
 
 
 @lru_cache(maxsize=256)

@@ -44,6 +44,7 @@ def test_many_rays_carry_a_burst_as_the_sum_of_each_ray_alone(seed, length, late
     rng, shape = np.random.default_rng(seed), (2, 30)
     signature = rng.standard_normal((*shape, 8, 2)) @ [1, 1j] / 60**0.5
     delay, doppler = rng.uniform(-0.2, 1, shape) * latest, rng.uniform(-1, 1, shape) * fastest
+    doppler[0] *= seed % 2  # Or that user stands still.
     model = SimpleNamespace(rays=lambda *_: Rays(signature, delay / 15.36e6, doppler * 15.36e6))
     air = Air(replace(world(), make_channel=lambda _: model))
     sent = rng.standard_normal((3, length, 2)) @ [1, 1j] / 2**0.5
