@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from drivers.radio import RadioError
 from testbed.config import Config
 from testbed.errors import FrameDropped, RunError
-from testbed.runs.doctor import chains, coherence, radios, timing, usrps
+from testbed.runs.doctor import chains, coherence, listening, radios, timing, usrps
 from testbed.runs.doctor.lab import Absent, Failed, Lab, Unknown
 from testbed.runs.doctor.report import Finding, Report
 
@@ -15,6 +15,7 @@ _CHECKS: dict[str, tuple[Callable[[Lab], str], tuple[str, ...]]] = {
     "libraries": (radios.libraries, ()),
     "boards": (radios.boards, ()),
     "trigger": (radios.trigger, ()),
+    "band": (listening.band, ()),
     "pps": (usrps.pps, ()),
     "usb": (usrps.usb, ()),
     "beacon": (usrps.beacon, ()),

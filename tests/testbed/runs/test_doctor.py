@@ -68,7 +68,7 @@ def test_a_sound_set_up_passes_and_its_report_holds_what_the_emulator_was_given(
     shown, (path,) = json.loads(result.stdout), tmp_path.iterdir()
     report = json.loads(path.read_text())
     assert (result.exit_code, shown["report"], shown["findings"]) == (0, path.name, report["findings"])
-    assert [finding["status"] for finding in report["findings"]] == ["ok"] * 12
+    assert [finding["status"] for finding in report["findings"]] == ["ok"] * 13
     assert (report["settings"]["emulator"]["latency"], report["versions"]["pylibiio"]) == (45, "0.25")
     assert report["latency_ms"]["burst_median"] > 0
     for board in (report["boards"][f"array{n}"] for n in range(4)):
