@@ -98,6 +98,8 @@ def sweep(
             _print_table(rows, f"{direction.capitalize()} errors", columns, _error_rate)
         columns = {name + DIFFERENCE: title for name, title in _RATES.items()}
         _print_table(rows, f"Paired differences from {', '.join(against)}", columns, "{mean:+.2f} +- {half:.2f}".format)
+        if any(row.get("ceiling") for row in rows):
+            out.print("The transfer `perfect` is the simulator's truth: a ceiling, and no real method.", soft_wrap=True)
         out.print(f"The CSV and the plot are in {folder}.", soft_wrap=True)
     if failures := [failure for row in rows for failure in row["failures"]]:
         raise click.ClickException("\n".join(failures))

@@ -1,5 +1,6 @@
 import copy
 import json
+from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
@@ -71,6 +72,16 @@ def test_each_method_of_a_list_is_held_to_its_own_baseline(listed, part, name, c
     own = now["methods"]["mnomp"][part]
     own[name] = change(own[name])
     assert [f"{name} of mnomp" in each for each in regressions(Baseline(listed).compare(now))] == [True] * worse
+
+
+def test_the_manuals_pytest_example_accepts_a_baseline_and_then_guards_it(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page, names = (Path(__file__).parents[3] / "docs/ci.md").read_text(), {"__name__": "__main__"}
+    exec(page.partition("```python")[2].partition("```")[0], names)
+    names["test_my_precoder_is_no_worse"]()
+    names["MINE"]["processing.precoder"] = "mrt"
+    with pytest.raises(AssertionError):
+        names["test_my_precoder_is_no_worse"]()
 
 
 def test_a_good_method_does_not_hide_a_bad_one_from_require(listed):
