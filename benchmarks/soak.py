@@ -55,14 +55,14 @@ class Datagrams:
                     self.arrived[number] += 1
                     self.spoilt += datagram != _datagram(number)
 
-    def problems(self, calm_from: int) -> list[str]:
-        """Faults lose datagrams, so only those from the number `calm_from` on are expected."""
-        share = sum(number >= calm_from for number in self.arrived) / (self.sent - calm_from)
-        print(f"Datagrams: {len(self.arrived)} of {self.sent} arrived, and {share:.0%} of those after the last fault")
+    def problems(self, calm_from: int, calm_frames: int) -> list[str]:
+        """Faults lose datagrams, so only those from the number `calm_from` on are expected, as far as frames came."""
+        offered, arrived = self.sent - calm_from, sum(number >= calm_from for number in self.arrived)
+        print(f"Datagrams: {len(self.arrived)} of {self.sent} arrived, and {arrived} of {offered} after the last fault")
         checks = {
             "a datagram was spoilt": not self.spoilt,
             "a datagram arrived twice": set(self.arrived.values()) <= {1},
-            "the traffic did not come back after the faults": share > LEAST_ARRIVING,
+            "the traffic did not come back after the faults": arrived > LEAST_ARRIVING * min(offered, calm_frames),
         }
         return [problem for problem, holds in checks.items() if not holds]
 
@@ -159,7 +159,7 @@ def soak(frames: int = 10_000, seed: int = 0, rounds: int = 3) -> list[str]:
                 memory.append([process.memory_info().rss / 1e6 for process in processes])
             lab.client.cancel(2)
             print(f"Faults: {len(faults)}, with seed {seed}")
-            problems = night.problems + datagrams.problems(calm_from)
+            problems = night.problems + datagrams.problems(calm_from, frames - calm)
             return problems + _audit(lab, disk / "night", frames) + _judge_memory(memory)
 
 
