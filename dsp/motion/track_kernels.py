@@ -115,7 +115,7 @@ def take_looks(
             user.step = max(held - noise, 0.0)
             _judge(user, missed, figures[0, k] + figures[1, k] + own_noise, held, noise, seconds, figures[2, k] > 0)
             _measure_rate(user, noise / math.sqrt(antennas), seconds)
-        if missed < REPLACED:
+        if followed and missed < REPLACED + noise / 2:
             level = _level(levels[k], math.sqrt(power / last_power), (user.step + noise / subcarriers) / antennas)
         else:
             looks.held[k], user.began, user.missed, user.foreseen, user.held = 0, times[k], 0.0, 0.0, 0.0

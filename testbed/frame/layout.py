@@ -1,8 +1,9 @@
 """Where everything sits in a frame, and the signals that both ends know."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from copy import copy
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -24,6 +25,7 @@ class CombPilots:
     """Orthogonal pilots: sender i has symbol `i // comb`, on the subcarriers that leave `i % comb` over."""
 
     def __init__(self, label: str, senders: int, comb: int, subcarriers: np.ndarray, reserved: Sequence[int]) -> None:
+        self._groups = lru_cache(maxsize=64)(self._find_groups)
         self.symbols = -(-senders // comb)
         self.known = known_symbols(label, (len(subcarriers),))
         self._comb = comb
@@ -37,12 +39,14 @@ class CombPilots:
             grid[rows[:, None], symbols[:, None], positions] = self.known[positions]
         return grid
 
-    def groups(self, senders: Sequence[int]) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    def groups(self, senders: Sequence[int]) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """For each comb in use: which of `senders` are on it, their symbols, and its positions in the band."""
+        return self._groups(tuple(senders))
+
+    def _find_groups(self, senders: tuple[int, ...]) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         symbols, offsets = np.divmod(np.asarray(senders, int), self._comb)
-        for offset in np.unique(offsets):
-            rows = np.flatnonzero(offsets == offset)
-            yield rows, symbols[rows], self._positions[offset]
+        rows = {offset: np.flatnonzero(offsets == offset) for offset in np.unique(offsets)}
+        return [(own, symbols[own], self._positions[offset]) for offset, own in rows.items()]
 
 
 class Layout:
@@ -94,6 +98,7 @@ class Layout:
         """A sounding antenna puts its whole power into its comb."""
         sizes = frame.slot_sizes(antennas, self.ports, streams * user_antennas)
         self._symbols = {letter: slot.symbols(sizes) for letter, slot in SLOTS.items()}
+        self._slices: dict[str, list[slice]] = {}
 
         count = min(_BEACON_ANTENNAS, antennas)
         self.beacon_antennas = tuple(np.linspace(0, antennas - 1, count).round().astype(int).tolist())
@@ -125,7 +130,7 @@ class Layout:
 
     def symbols(self, slots: str) -> int:
         """OFDM symbols in some slots."""
-        return sum(self._lengths(slots))
+        return self._slot_slices(slots)[-1].stop
 
     def empty_grid(self, slots: str, senders: int) -> np.ndarray:
         """(senders, symbols, F) zeros, for some slots."""
@@ -164,4 +169,7 @@ class Layout:
         ]
 
     def _slot_slices(self, slots: str) -> list[slice]:
-        return [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(self._lengths(slots), initial=0))]
+        if slots not in self._slices:
+            ends = itertools.accumulate(self._lengths(slots), initial=0)
+            self._slices[slots] = list(itertools.starmap(slice, itertools.pairwise(ends)))
+        return self._slices[slots]

@@ -7,8 +7,9 @@ from testbed.calibration.saved import SavedCalibration
 from testbed.frame.bursts import BurstTransport
 from testbed.link.admission import Admission
 from testbed.link.csi.perfect import Ceiling
+from testbed.link.knowledge import Decisions, Knowledge, StationLog
 from testbed.link.procedure import Work, run_frame
-from testbed.link.station import Decisions, Knowledge, Station, StationLog
+from testbed.link.station import Station
 from testbed.link.users import Terminals, Users
 from testbed.mac.ends import StationFrame, StationMac, UsersFrame, UsersMac
 from testbed.mac.feedback import FeedbackChannel
@@ -102,14 +103,14 @@ class Link:
         )
 
         def while_sending() -> None:
-            with air.stopwatch.paused():
+            with air.stopwatch.stage(None):
                 meanwhile()
             station.catch_up()
 
         try:
             decode = run_frame(air, feedback, station, users, while_sending)
             station.catch_up()
-            station.count_rate()
+            station.look_ahead()
             with air.stopwatch.stage("learning"):
                 self._band.learn()
         except BaseException:

@@ -28,6 +28,7 @@ def run_frame(air: AirInterface, feedback: FeedbackChannel, station: Station, us
                 case "uplink":
                     station.mac.take_backlog(feedback.carry_backlog(users.mac.backlog(users.synchronised)))
                     grants, expected, margin = station.schedule_uplink(part)
+                    station.prepare(part)
                     sent = users.transmit(part, grants)
                     received = air.uplink(part.label, part.slots, sent, users.sync, expected, margin)
                     station.receive(part, received, air.heard_at, grants)  # At the N receivers.

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from testbed.link.downlink import Downlink
+from testbed.link.plan import Downlink
 from testbed.link.link import FrameLog
 from testbed.metrics.blocks import score_blocks
 from testbed.metrics.diagnosis import diagnose

@@ -2,8 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
+from typing import Self
 
 
 class Stopwatch:
@@ -11,22 +10,23 @@ class Stopwatch:
 
     def __init__(self) -> None:
         self.seconds: dict[str, float] = defaultdict(float)
-        self._inner = 0.0
+        self._open: list[str | None] = [None]
+        self._since = 0.0
 
-    @contextmanager
-    def stage(self, name: str) -> Iterator[None]:
-        """Time a block."""
-        outer, self._inner, start = self._inner, 0.0, time.perf_counter()
-        try:
-            yield
-        finally:
-            elapsed = time.perf_counter() - start
-            self.seconds[name] += elapsed - self._inner
-            self._inner = outer + elapsed
+    def stage(self, name: str | None) -> Self:
+        """Time a `with` block. None charges it to no stage, as another frame's work."""
+        self._charge()
+        self._open.append(name)
+        return self
 
-    @contextmanager
-    def paused(self) -> Iterator[None]:
-        """Charge a block to no stage, as it is another frame's work."""
-        with self.stage(""):
-            yield
-        del self.seconds[""]
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *_: object) -> None:
+        self._charge()
+        self._open.pop()
+
+    def _charge(self) -> None:
+        since, self._since = self._since, time.perf_counter()
+        if name := self._open[-1]:
+            self.seconds[name] += self._since - since

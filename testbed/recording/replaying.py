@@ -18,9 +18,11 @@ from testbed.config.loading import Overrides
 from testbed.config.parts import check_parts
 from testbed.errors import FrameDropped, InputError
 from testbed.frame.bursts import Transmission
+from testbed.link.csi.perfect import Ceiling
+from testbed.link.knowledge import Decisions
 from testbed.link.link import Link
-from testbed.link.station import Decisions
 from testbed.metrics.blocks import recorded_blocks
+from testbed.metrics.notebook import Figures
 from testbed.metrics.results import BlockMetrics, FrameMetrics, FrameResult
 from testbed.metrics.scoring import score_frame
 from testbed.metrics.summary import Summary
@@ -56,14 +58,13 @@ def replay(folder: str | os.PathLike[str], overrides: Overrides = ()) -> dict[st
         raise InputError(f"{folder} holds no frames: its run was cut off before the first. Record again.")
     config = replay_config(recording, overrides)
     check_parts(config, ("transfer", "estimator", "precoder"))
-    link, metrics = Link(link_settings(config)), _Totals(config, _precodes_as_recorded(recording, config))
+    snr_db = config.sim.snr_db if config.sim.downlink_snr_db is None else config.sim.downlink_snr_db
+    link = Link(link_settings(config), ceiling=Ceiling(lambda *_: recorded.true_channel, snr_db))
+    metrics = _Totals(config, _precodes_as_recorded(recording, config))
     for recorded in recording:
         metrics.add(recorded, _run_again(link, config, recorded, recording.config))
-    return metrics.as_dict() | {
-        "files": [],
-        "recording": {"software_version": recording.software_version, "closed": recording.closed},
-        "receivers": list(config.receive),
-    }
+    stored = {"software_version": recording.software_version, "closed": recording.closed}
+    return Figures(metrics.as_dict() | {"files": [], "recording": stored, "receivers": list(config.receive)})
 
 
 def _precodes_as_recorded(recording: Recording, config: Config) -> bool:
