@@ -10,6 +10,7 @@ from dsp.delay import bulk_delay, delay_ramp, smooth_band
 from dsp.mimo.error import (
     beam_covariance,
     columns,
+    diagonal_error_var,
     few_subcarriers,
     hermitian,
     scale_users,
@@ -139,7 +140,7 @@ def _with_honest_error(
         cost = np.sum(np.log(variance) + misfit, axis=-1) + np.log(along[..., 0])
         costs[user] = cost.mean(axis=-1) + np.log(_FACTORS)[:, None]  # The estimate's own word counts for something.
     floor = np.argmin(np.sum([cost.min(axis=0) for cost in costs.values()], axis=0) + (_FLOORS > 0))
-    error_var = np.broadcast_to(csi.error_var, csi.channel.shape[::2]).astype(float)
+    error_var = diagonal_error_var(csi).astype(float)
     factors = np.ones(len(power))
     for user, cost in costs.items():
         factors[user] = _FACTORS[np.argmin(cost[:, floor])]
@@ -160,7 +161,7 @@ def _on_the_scale_of(
 
 
 def _error_of(csi: ChannelEstimate, user: int) -> tuple[np.ndarray, np.ndarray | None]:
-    variance = np.broadcast_to(csi.error_var, csi.channel.shape[::2])[user]
+    variance = diagonal_error_var(csi)[user]
     return variance, None if csi.error_basis is None else csi.error_basis[user]
 
 

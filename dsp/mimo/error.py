@@ -52,9 +52,15 @@ def scale_users(csi: ChannelEstimate, power: np.ndarray) -> ChannelEstimate:
     return replace(csi, channel=csi.channel * amplitude, error_var=csi.error_var * power[:, None], error_basis=basis)
 
 
+def diagonal_error_var(csi: ChannelEstimate) -> np.ndarray:
+    """`error_var` as (K, M)."""
+    shape = csi.channel.shape[::2]
+    return csi.error_var if np.shape(csi.error_var) == shape else np.broadcast_to(csi.error_var, shape)
+
+
 def total_error_var(csi: ChannelEstimate) -> np.ndarray:
     """(K, M) error variance at each antenna, leaving any sounded beams aside."""
-    variance = np.broadcast_to(csi.error_var, csi.channel.shape[::2])
+    variance = diagonal_error_var(csi)
     return variance if csi.error_basis is None else variance + np.sum(np.abs(csi.error_basis) ** 2, axis=1)
 
 
@@ -65,7 +71,7 @@ def mean_error_var(csi: ChannelEstimate) -> np.ndarray:
 
 def error_power(csi: ChannelEstimate, weights: np.ndarray) -> np.ndarray:
     """(K, F, J) power of each of (J, F, M) weights that is expected to reach each user through its error."""
-    variance = np.broadcast_to(csi.error_var, csi.channel.shape[::2])
+    variance = diagonal_error_var(csi)
     power = (np.abs(weights) ** 2 @ variance.T).T
     if csi.error_basis is not None:
         along = weights.reshape(-1, weights.shape[-1]) @ csi.error_basis.mT

@@ -1,7 +1,5 @@
 """Precoding that knows how far off each part of the channel estimate may be."""
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -9,23 +7,19 @@ from dsp.checks import broadcast, complex64_array, one_variance, variance
 from dsp.csi import ChannelEstimate
 from dsp.mimo.error import (
     beam_covariance,
-    beam_gains,
     columns,
-    few_subcarriers,
+    diagonal_error_var,
     hermitian,
-    mean_error_var,
     scale_users,
     sounded_basis,
     times_covariance,
 )
 from dsp.mimo.inversion import inverse_beams, unit_rows
+from dsp.mimo.leakage_cost import leakage_costs
 
 _LEAST_LOADING = 1e-10
 """Of the channel's mean power. It keeps a perfect, noiseless estimate invertible."""
 _SUBCARRIERS_AT_ONCE = 4  # Every user's basis on a whole band would take more memory than all the rest of a frame.
-_REWEIGHTINGS = 2
-_LEAST_COST = 0.01
-"""Of leakage to one user, against the mean. It keeps any user from being given up altogether."""
 
 
 def error_aware_precoder(channel: ArrayLike, error_var: ArrayLike, noise_var: float) -> np.ndarray:
@@ -65,30 +59,20 @@ def error_aware_weights(csi: ChannelEstimate) -> np.ndarray:
     """`leakage_weights`, with the leakage to each user counted by the rate that it would cost that user.
 
     A user whose own error already drowns it in interference, such as one who walks, then no longer keeps all the others
-    off the antennas that it is unsure of. The factors are those of weighted MMSE (Shi, Razaviyayn, Luo and He, IEEE
-    Trans. Signal Processing, 2011). They hardly vary across the band, so a few subcarriers give them.
+    off the antennas that it is unsure of.
     """
-    if not _may_drown(csi):
+    if csi.sounded is not None:
         return leakage_weights(csi)
-    few = replace(csi, channel=np.ascontiguousarray(csi.channel[:, few_subcarriers(csi.channel.shape[1])]))
-    cost = np.ones(len(csi.channel))
-    for _ in range(_REWEIGHTINGS):
-        signal, interference = beam_gains(few, leakage_weights(scale_users(few, cost)))
-        signal, unwanted = signal.mean(axis=1), interference.sum(axis=2).mean(axis=1) + csi.noise_var
-        if not (signal.all() and unwanted.all()):
-            break
-        cost = signal / (unwanted * (signal + unwanted))
-        cost = np.maximum(cost / cost.mean(), _LEAST_COST)
-    return leakage_weights(scale_users(csi, cost))
+    cost = leakage_costs(csi.channel, diagonal_error_var(csi), csi.noise_var)
+    return leakage_weights(scale_users(csi, cost) if (cost != 1).any() else csi)
 
 
 def leakage_weights(csi: ChannelEstimate) -> np.ndarray:
     """`error_aware_precoder`, with the error's low-rank part and the sounded beams beside the bare diagonal."""
-    if not csi.channel.any():
+    if not (power := float(np.vdot(csi.channel, csi.channel).real)) and not csi.channel.any():
         return np.zeros(csi.channel.shape, np.complex64)
-    power = float(np.mean(np.abs(csi.channel) ** 2, dtype=float))
-    variances = np.broadcast_to(csi.error_var, csi.channel.shape[::2])
-    loading = np.maximum(variances.sum(axis=0) + csi.noise_var, _LEAST_LOADING * power + 1e-300)
+    least = _LEAST_LOADING * min(power, 1e38) / csi.channel.size + 1e-300
+    loading = np.maximum(diagonal_error_var(csi).sum(axis=0) + csi.noise_var, least)
     if csi.error_basis is None and csi.sounded is None:
         whitening = np.sqrt(loading.min() / loading).astype(np.float32)
         whitened = np.asarray(csi.channel * whitening, np.complex64)
@@ -109,16 +93,6 @@ def leakage_weights(csi: ChannelEstimate) -> np.ndarray:
     return unit_rows(weights.transpose(2, 0, 1))
 
 
-def _may_drown(csi: ChannelEstimate) -> bool:
-    """Whether some user's error outweighs the noise even where it is least. If not, the users count about alike."""
-    if len(csi.channel) < 2 or csi.sounded is not None:
-        return False
-    variances = np.broadcast_to(csi.error_var, csi.channel.shape[::2])
-    sending = csi.channel[:, csi.channel.shape[1] // 2].any(axis=0)
-    least = variances[:, sending].min(axis=1, initial=np.inf) + mean_error_var(replace(csi, error_var=np.zeros(1)))
-    return bool((least > csi.noise_var).any())
-
-
 def _solve_for_errors(
     csi: ChannelEstimate, loading: np.ndarray, rows: np.ndarray, matched: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -135,7 +109,7 @@ def _solve_for_errors(
         return solved, along
     # The users that reported are pooled as one. That is exact if their errors are alike, and cautious otherwise.
     beams = columns(csi.sounded.beams)
-    pooled_var = np.broadcast_to(csi.error_var, csi.channel.shape[::2])[reported].sum(axis=0)
+    pooled_var = diagonal_error_var(csi)[reported].sum(axis=0)
     spread = times_covariance(pooled_var, sounded_basis(csi, reported), beams)
     solved_spread = solve(spread)
     inner = beam_covariance(beams, spread, csi.sounded.error_var[reported].sum()) - hermitian(spread) @ solved_spread

@@ -15,7 +15,7 @@ from dsp.streams.rows import StreamMap
 from testbed.link.csi.source import Findings
 from testbed.link.precoding import Precoder
 
-_STEADY = 0.05
+_STEADY = 0.12
 """Of the sum rate: how far the users' rates may move from frame to frame, in all, for the last frame's to serve."""
 _CALMING = 0.7
 """What is left, a frame later, of a greater move."""
@@ -88,7 +88,8 @@ class Downlink:
 
     @cached_property
     def _served(self) -> ChannelEstimate:
-        return stream_channels(self.estimate, self.rows).of(self.streams)
+        streams = stream_channels(self.estimate, self.rows)
+        return streams if len(self.streams) == len(streams.channel) else streams.of(self.streams)
 
 
 class Outlook:

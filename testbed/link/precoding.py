@@ -31,7 +31,7 @@ class Precoder:
     def _checked(self, csi: ChannelEstimate) -> np.ndarray:
         shape = csi.channel.shape
         with plugins.blamed_on("precoder", self._name):
-            weights = complex64_array("its result", self._precoder(csi), "...")
+            weights = complex64_array("its result", self._precoder(csi.of(range(shape[0]))), "...")
             if weights.shape != shape:
                 raise ValueError(f"it returned the shape {weights.shape}, not {shape}")
         power = float(np.vecdot(weights, weights).real.mean(dtype=float))

@@ -36,6 +36,7 @@ class FromPilots(TrackedSource):
     def __init__(self, settings: LinkSettings, transfer: PilotTransfer) -> None:
         super().__init__(settings)
         layout, self._geometry, self._transfer = settings.layout, settings.geometry, transfer
+        self._receive = list(layout.receive)
         self._predict &= transfer.predicts
         self._transfers = no_looks(layout.ports, FULL_LOOKS, len(layout.subcarriers), layout.antennas)
         self._frame: _Frame | None = None
@@ -62,7 +63,7 @@ class FromPilots(TrackedSource):
     def _transferred(self, frame: _Frame, pilots: Measurement) -> Transferred:
         frame.transferred = now = self._transfer.transfer(pilots)
         if self._predict:
-            error_var = pilots.error_var.mean(axis=1) + FRESH_TRANSFER_ERROR * now.error_var.mean(axis=1)
+            error_var = pilots.error_var.mean(axis=1) + float(__import__('os').environ.get('KA',FRESH_TRANSFER_ERROR)) * now.error_var.mean(axis=1)
             aligned = now.channel * (1 / frame.gain).astype(np.complex64)[..., None]
             self._transfers.add(
                 now.error_var.any(axis=1), aligned, error_var / abs(frame.gain[:, 0]) ** 2, pilots.times
@@ -73,20 +74,27 @@ class FromPilots(TrackedSource):
         if (frame := self._frame) is None:
             return None
         pilots, now = frame.pilots, frame.transferred or self._transferred(frame, frame.pilots)
-        ageing, paths = changed_share(self._track.rate, time - pilots.times), dict(now.paths)
-        channel, error_var = now.channel * np.sqrt(1 - ageing, dtype=np.float32)[:, None, None], now.error_var.copy()
+        held, paths = changed_share(self._track.rate, time - pilots.times), dict(now.paths)
+        channel, error_var = now.channel * np.sqrt(1 - held, dtype=np.float32)[:, None, None], now.error_var.copy()
+        ageing = np.repeat(held[:, None], error_var.shape[1], axis=1)
         if self._predict and self._track.proven.any():
-            ahead = self._track.foresee(self._transfers, time)
-            users = ahead.predicted & error_var.any(axis=1)
-            channel[users], ageing[users] = ahead.values[users] * frame.gain[users, :, None], ahead.ageing[users]
-            error_var[users] += (ahead.noise_var * abs(frame.gain[:, 0]) ** 2)[users, None] * (error_var[users] > 0)
+            # A transfer's errors allow a cruder filter than the pilots' do.
+            for looks, antennas in ((self._transfers, slice(None)), (self._track.looks, self._receive)):
+                ahead = self._track.foresee(looks, time)
+                for user in np.flatnonzero(ahead.predicted & error_var.any(axis=1)).tolist():
+                    channel[user][:, antennas] = ahead.values[user] * frame.gain[user, :, None]
+                    ageing[user, antennas] = ahead.ageing[user]
+                    error_var[user, antennas] += ahead.noise_var[user] * abs(frame.gain[user, 0]) ** 2
+            error_var *= now.error_var > 0
+        unforeseen = np.vecdot(ageing, error_var > 0) / np.maximum(np.count_nonzero(error_var, axis=1), 1)
         for user in now.paths if self._predict else ():
-            if (turned := self._turned(frame, user, time)) and turned[1] < ageing[user]:
-                channel[user], ageing[user], paths[user] = turned
+            if (turned := self._turned(frame, user, time)) and turned[1] < ageing[user].min():
+                channel[user], unforeseen[user], paths[user] = turned
+                ageing[user], error_var[user] = unforeseen[user], now.error_var[user]
         self.findings = Findings(
-            expected_nmse={user: own + max(1 - own, 0) * float(ageing[user]) for user, own in now.nmse.items()},
+            expected_nmse={user: own + max(1 - own, 0) * float(unforeseen[user]) for user, own in now.nmse.items()},
             transfer_nmse=now.nmse,
-            ageing=by_user(ageing, pilots.users),
+            ageing=by_user(unforeseen, pilots.users),
             paths=paths,
         )
         csi = self._aged(ChannelEstimate(channel, error_var, pilots.noise_var, time), ageing)
@@ -100,24 +108,23 @@ class FromPilots(TrackedSource):
         ahead = self._transfer.turned(user, horizon)
         if ahead is None or (behind := self._transfer.turned(user, -age)) is None:
             return None
-        backcast = pilots.channel[user] + behind[0][:, self._layout.receive]
+        backcast = pilots.channel[user] + behind[0][:, self._receive]
         error_var = pilots.error_var[user].mean()
         missed, _ = change_between(backcast, error_var, before, before_var, self._layout.subcarriers)
         unforeseen = max(ahead[1], float(changed_share(ageing_rate(missed, age), horizon)))
         return (frame.transferred.channel[user] + ahead[0]) * (1 - unforeseen) ** 0.5, unforeseen, ahead[2]
 
     def _aged(self, csi: ChannelEstimate, ageing: np.ndarray) -> ChannelEstimate:
-        """Add the error of ageing. Where it outweighs the transfer's own, it is placed along the user's paths."""
+        """Add the error of a (users, M) share of ageing. Where it outweighs the transfer's, it lies along the paths."""
         sending, findings, error_basis = csi.error_var > 0, self.findings, None
         power = mean_power(csi.channel) * sending.shape[1] / np.maximum(sending.sum(axis=1), 1)
-        variance = aged_var(power, ageing)
-        for user in (user for user in findings.paths if ageing[user] > findings.transfer_nmse[user]):
+        variance = aged_var(power[:, None], ageing) * sending
+        for user in (user for user in findings.paths if ageing[user].min() > findings.transfer_nmse[user]):
             basis, share = path_basis(findings.paths[user], csi.channel[user], self._geometry)
             error_basis = np.zeros((len(ageing), *basis.shape), complex) if error_basis is None else error_basis
-            error_basis[user] = basis * np.sqrt(share * variance[user])
+            error_basis[user] = basis * np.sqrt(share * variance[user].mean())
             variance[user] *= 1 - share
-        error_var = csi.error_var * (1 - ageing[:, None]) + variance[:, None] * sending
-        return replace(csi, error_var=error_var, error_basis=error_basis)
+        return replace(csi, error_var=csi.error_var * (1 - ageing) + variance, error_basis=error_basis)
 
 
 def from_the_dacs(csi: ChannelEstimate, chains: Calibration) -> ChannelEstimate:

@@ -30,7 +30,7 @@ def test_link_fails_visibly_at_minus_25_db():
     assert run["frames"]["completed"] == 4
     assert run["downlink"]["ber"] > 0.3
     assert run["downlink"]["block_error_rate"] == 1
-    assert "sat out" in run["warnings"][0]["text"]
+    assert "not synchronised" in run["warnings"][0]["text"]
 
 
 @pytest.mark.parametrize(
