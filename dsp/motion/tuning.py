@@ -16,5 +16,3 @@ SURPRISE = 4.0
 """A forecast that misses by so many times what it expected is not relied on."""
 MEMORY = 0.25
 """The weight of the latest look in the record of how well forecasts did."""
-FRESH_TRANSFER_ERROR = 0.1
-"""The share of a transfer's error that is new in each frame. The rest moves with the channel, and does no harm."""

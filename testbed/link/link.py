@@ -117,6 +117,7 @@ class Link:
             station.mac.drop()
             self.forget()
             raise
-        memory, self._fresh, self._first = (self._fresh, self._first), False, False
         ends = station.log, users.not_synchronised, station.mac, users.mac
-        return SentFrame(FrameLog(number, *memory, air, feedback, calibration, *ends), station, decode)
+        log = FrameLog(number, self._fresh, self._first, air, feedback, calibration, *ends)
+        self._fresh = self._first = False
+        return SentFrame(log, station, decode)

@@ -11,7 +11,14 @@ from testbed.frame.slots import Part
 from testbed.link.admission import Admission
 from testbed.link.downlink import Sender
 from testbed.link.knowledge import Decisions, Knowledge
-from testbed.link.uplink import at_antennas, data_ports, predict_uplink_sinr, read_uplink, requests_at_antennas
+from testbed.link.uplink import (
+    at_antennas,
+    data_ports,
+    off_time,
+    predict_uplink_sinr,
+    read_uplink,
+    requests_at_antennas,
+)
 from testbed.mac.ends import StationFrame
 from testbed.mac.feedback import Status
 from testbed.mac.messages import Grant, UserReport
@@ -104,7 +111,9 @@ class Station(Sender):
         """Close a frame whose reports have all come."""
         intact = self._acknowledged | {block.grant.user for block in self.mac.received if block.intact}
         down, up = ({block.grant.user for block in blocks} for blocks in (self.mac.sent, self.mac.received))
-        self._admission.note(down | up, self._acknowledged | (intact - down))
+        mistimed = off_time(self._layout, self.log.uplink) if self.log.uplink else []
+        in_touch = (self._acknowledged | (intact - down)).difference(map(self._rows.user_of_port, mistimed))
+        self._admission.note(down | up, in_touch)
 
     def _decode(self) -> None:
         while self._deferred:

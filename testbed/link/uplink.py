@@ -8,6 +8,7 @@ import numpy as np
 
 from dsp.array.calibration import Calibration
 from dsp.csi import ChannelEstimate, PilotEstimate
+from dsp.delay import bulk_delay
 from dsp.interference.noise import NoiseProfile
 from dsp.metrics import effective_sinr
 from dsp.mimo.detection import detect
@@ -57,6 +58,12 @@ def read_uplink(
 def data_ports(csi: ChannelEstimate, rows: StreamMap) -> ChannelEstimate:
     """Each user's first port, from which it sends its data."""
     return csi if rows.antennas == 1 else csi.of(range(0, rows.ports, rows.antennas))
+
+
+def off_time(layout: Layout, uplink: ChannelEstimate) -> list[int]:
+    """The ports whose pilots came more than a cyclic prefix early or late, so that their clocks must have jumped."""
+    samples = bulk_delay(uplink.channel.mT, layout.subcarriers) * layout.ofdm.fft_size
+    return np.flatnonzero(np.abs(samples) > layout.ofdm.cyclic_prefix).tolist()
 
 
 def predict_uplink_sinr(csi: ChannelEstimate | None, users: Sequence[int], detector: str) -> dict[int, float | None]:

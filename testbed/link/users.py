@@ -84,7 +84,9 @@ class Users:
 
     def decode(self, part: Part, received: Mapping[int, np.ndarray], grants: tuple[Grant, ...]) -> list[UserReport]:
         """Each user equalises its ports' (symbols, F) grids from its own precoded pilots, decodes, and reports."""
-        if (rows := self._layout.rows).antennas == 1:
-            return self.mac.receive(part, grants, received, self._band.coloured())
-        grids = {rows.user_of_port(own[0]): np.stack([received[at] for at in own]) for own in rows.together(received)}
-        return self.mac.receive(part, grants, grids)
+        rows, noise = self._layout.rows, self._band.coloured()
+        if rows.antennas > 1:
+            ports = {rows.user_of_port(own[0]): own for own in rows.together(received)}
+            received = {user: np.stack([received[port] for port in own]) for user, own in ports.items()}
+            noise = {rows.user_of_port(port): profile for port, profile in noise.items()}
+        return self.mac.receive(part, grants, received, noise)

@@ -258,7 +258,7 @@ def _corrected(layout: Layout, received: np.ndarray, listeners: Synchronised, si
     received = shift_frequency(received, -frequency)
     if layout.clock_per_carrier:
         received = resample(received, 0, layout.clock_speed(frequency))
-    aligned, first = {}, 0
+    aligned, first = dict[int, np.ndarray](), 0
     for own in layout.rows.together(listeners):  # A user's antennas share one timing.
         rows, first = received[first : first + len(own)], first + len(own)
         start = _content_start(layout, rows, layout.beacon, listeners[own[0]].arrival)

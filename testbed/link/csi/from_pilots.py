@@ -10,7 +10,7 @@ from dsp.mimo.transfer_error import path_basis
 from dsp.motion.ageing import aged_var, ageing_rate, change_between, changed_share
 from dsp.motion.alignment import mean_power
 from dsp.motion.looks import no_looks
-from dsp.motion.tuning import FRESH_TRANSFER_ERROR, FULL_LOOKS
+from dsp.motion.tuning import FULL_LOOKS
 from dsp.transfer.result import Paths
 from testbed.link.csi.source import Findings, TrackedSource, by_user, follow
 from testbed.link.csi.transfers import PilotTransfer, Transferred
@@ -63,7 +63,7 @@ class FromPilots(TrackedSource):
     def _transferred(self, frame: _Frame, pilots: Measurement) -> Transferred:
         frame.transferred = now = self._transfer.transfer(pilots)
         if self._predict:
-            error_var = pilots.error_var.mean(axis=1) + float(__import__('os').environ.get('KA',FRESH_TRANSFER_ERROR)) * now.error_var.mean(axis=1)
+            error_var = now.error_var.mean(axis=1)
             aligned = now.channel * (1 / frame.gain).astype(np.complex64)[..., None]
             self._transfers.add(
                 now.error_var.any(axis=1), aligned, error_var / abs(frame.gain[:, 0]) ** 2, pilots.times

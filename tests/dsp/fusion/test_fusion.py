@@ -328,3 +328,45 @@ def test_an_error_that_a_report_does_not_own_up_to_shows_against_the_pilots():
     scene.fusion.take_soundings(scene.measured(scene.downlink + 0.1 * complex_normal(scene.rng, 4, len(BAND), 32)))
     true, expected = (decibels(each.mean()) for each in scene.errors(0.0))
     assert abs(true - expected) < 4  # The report's own word is 20 dB too hopeful.
+
+
+def test_a_new_sounding_takes_the_place_of_the_last_report_of_beams():
+    scene = sounded(20, calibrated=True)
+    scene.sound_beams(sounding_beams(scene.downlink, BAND), 0.0)
+    scene.pilots(1.0)
+    scene.sound(1.0)
+    beams = sounding_beams(scene.downlink, BAND)
+    scene.sound_beams(beams, 1.0, lost=[0])
+    assert 0 not in scene.fusion._beam_reports
+    assert np.isinf(scene.fusion.estimate(1.0).sounded.error_var[0])
+
+
+def test_change_that_only_the_other_antennas_suffer_is_learnt_from_the_soundings():
+    scene = sounded(21, antennas=32, receivers=8, spread=0.1, noise=1e-3)
+    for frame in range(1, 9):
+        scene.transmit[:, scene.transmit_only] *= np.exp(0.08j * scene.rng.standard_normal(24))
+        scene.pilots(frame)
+        true, expected = (decibels(each.mean()) for each in scene.errors(frame))
+        scene.sound(frame)
+    assert abs(true - expected) < 3.5  # The two-way antennas alone would claim 8 dB less.
+
+
+def test_a_doubtful_transfer_is_tried_again_only_behind_the_downlink():
+    scene = Scene(22, calibrated=True)
+    scene.fusion, waves, ahead = dsp.ChannelFusion(scene.receive, 16, BAND, defer=True), Waves(scene, 0.97, 0.97), 0
+    for frame in range(32):
+        scene.pilots(frame, plane_waves=waves)
+        before = waves.calls
+        scene.fusion.estimate(frame)
+        ahead += waves.calls - before
+        scene.fusion.learn()
+    assert (ahead, waves.calls) == (2, 6)
+
+
+def test_a_transfer_is_asked_for_the_time_of_the_estimate():
+    scene, asked = Scene(23, calibrated=True), []
+    waves = Waves(scene, 0.01, 0.01)
+    scene.pilots(0.0, plane_waves=lambda users, time: asked.append(time) or waves(users, time))
+    for time in (0.001, 0.002):
+        scene.fusion.estimate(time)
+    assert asked == [0.001, 0.002]
