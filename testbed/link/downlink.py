@@ -130,7 +130,7 @@ class Sender:
         if sounding and sounds:
             grids.append(sounding_grid(self._layout, sounding.slots))
         listeners = self._listening if sounds else self._rows.ports_of(ranks)
-        burst = self._burst(part, grids, listeners, planned and planned.estimate.time)
+        burst = self._burst(part, grids, listeners, planned.estimate.time if planned else None)
         return grants, part.slots if sounds else data.slots, burst
 
     def note_downlink(self, time: float) -> None:

@@ -3,7 +3,7 @@
 import itertools
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -20,6 +20,8 @@ from testbed.frame.slots import Direction
 from testbed.phy.band import Band
 from testbed.phy.stopwatch import Stopwatch
 
+_MOST_KEPT = 1 << 25
+"""Samples. The log holds a larger burst without its rows, as a recording does, so that they go once it is sent."""
 _SYMBOLS_AT_ONCE = 128
 """Precoded together: few enough to stay in the cache, and to add little to a long burst's memory."""
 
@@ -225,6 +227,7 @@ class AirInterface:
         self.power_scale = min(self.power_scale, scale)
         repeat = self.layout.free_running
         sent = Transmission(label, direction, tuple(senders), samples, tuple(listeners), spans, repeat, start)
+        kept = sent if samples.size <= _MOST_KEPT else replace(sent, samples=samples[:0].copy())
         armed = time.perf_counter()
         with self.stopwatch.stage("radios"):
             pending = self._transport.send(self.frame, next(self._indices), sent)
@@ -233,7 +236,7 @@ class AirInterface:
             with self.stopwatch.stage("radios"):
                 capture = pending()
             self.wall_times.append(WallTimes(armed, time.perf_counter()))
-            self.log.append((sent, capture))
+            self.log.append((kept, capture))
             return self.band.cleaned(direction, listeners, capture.samples)
 
         return collect

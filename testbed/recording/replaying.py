@@ -11,7 +11,11 @@ import msgspec
 import numpy as np
 
 from drivers.radio import Capture
+from dsp.csi import ChannelEstimate
+from dsp.metrics import effective_sinr
 from dsp.mimo.precoding import downlink_sinr
+from dsp.streams.choice import stream_channels
+from dsp.streams.rows import StreamMap
 from testbed.config import Config
 from testbed.config.derived import link_settings
 from testbed.config.loading import Overrides
@@ -152,7 +156,7 @@ class _Totals:
     """The replay's figures. The downlink is measured in every frame or in none, so that no figure is a mixture."""
 
     def __init__(self, config: Config, as_recorded: bool) -> None:
-        self._as_recorded = as_recorded
+        self._as_recorded, self._rows = as_recorded, config.users.rows
         self._schedule, self._same_precoder = config.frame.schedule, True
         self._soundings: set[bool] = set()
         """Whether frames with a sounding, and frames without one, have occurred."""
@@ -166,7 +170,7 @@ class _Totals:
         if result.metrics.dropped is None:
             self._soundings.add(_sounded(recorded))
         if _sounded(recorded):
-            self._predicted.add(msgspec.structs.replace(result.metrics, downlink=_predicted_blocks(result)))
+            self._predicted.add(msgspec.structs.replace(result.metrics, downlink=_predicted_blocks(result, self._rows)))
         self._no_downlink.add(msgspec.structs.replace(result.metrics, downlink=[]))
 
     def as_dict(self) -> dict[str, Any]:
@@ -193,11 +197,17 @@ def _alike(sent: np.ndarray | None, weights: np.ndarray | None) -> bool:
     return bool(np.linalg.norm(weights - sent) <= _SAME_PRECODER * np.linalg.norm(sent))
 
 
-def _predicted_blocks(result: FrameResult) -> list[BlockMetrics]:
+def _predicted_blocks(result: FrameResult, rows: StreamMap) -> list[BlockMetrics]:
     """The SINR that the frame's precoder would give on its sounded channel; none for an unsynchronised user."""
     if result.weights is None or result.sounded_channel is None or result.sounded_noise_var is None:
         return [BlockMetrics(block.user, 0, 0, 0, 0.0, 0.0) for block in result.metrics.downlink]
     in_noise_units = result.sounded_channel / np.sqrt(result.sounded_noise_var + 1e-20)[:, None, None]
+    streams = stream_channels(ChannelEstimate(in_noise_units, np.zeros((rows.ports, 1)), 1.0), rows).channel
     # A block's SINR comes from its mean error over the band, so the subcarriers' errors are averaged.
-    sinr = 1 / np.mean(1 / (downlink_sinr(in_noise_units, result.weights, 1.0) + 1e-30), axis=1)
-    return [BlockMetrics(block.user, 0, 0, 0, 0.0, float(sinr[block.user])) for block in result.metrics.downlink]
+    sinr = 1 / np.mean(1 / (downlink_sinr(streams, result.weights, 1.0) + 1e-30), axis=1)
+    sinr = sinr.reshape(rows.users, rows.layers)
+    return [
+        BlockMetrics(block.user, 0, 0, 0, 0.0, float(effective_sinr(sinr[block.user, :rank])), block.grant)
+        for block in result.metrics.downlink
+        for rank in [block.grant.mcs.rank if block.grant else 1]
+    ]

@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dsp
-from dsp.csi import SoundedBeams
+from dsp.csi import CsiReport, SoundedBeams
 from dsp.delay import smooth_by_profile
-from dsp.mimo.beam_sounding import BeamGains, fuse_beam_gains, remaining_error_var, sounding_beams
+from dsp.mimo.beam_sounding import fuse_beam_gains, remaining_error_var, sounding_beams
 from dsp.mimo.error import predicted_sinr
 from dsp.mimo.error_aware import error_aware_weights, leakage_weights
 from dsp.mimo.quantisation import quantise
@@ -134,7 +134,7 @@ def test_reports_restore_the_nulls_whatever_each_users_gain_phase_and_delay(clai
     for user, (gain, delay) in enumerate([(30j, 0.11), (-0.02, -0.3), (1, 0)]):
         gains = np.einsum("fm,sfm->fs", truth[user], beams) + noise_var**0.5 * complex_normal(rng, len(BAND), 4)
         own_var = abs(gain) ** 2 * noise_var
-        reports[user] = BeamGains(gains * gain * np.exp(-2j * np.pi * delay * BAND)[:, None], own_var, own_var)
+        reports[user] = CsiReport(gains * gain * np.exp(-2j * np.pi * delay * BAND)[:, None], own_var, own_var)
     csi = dsp.ChannelEstimate(estimate, np.full((4, 32), claimed), noise_var)
     fused = fuse_beam_gains(csi, beams, reports, BAND)
     before, after = (
@@ -162,7 +162,7 @@ def test_a_transfer_that_missed_does_not_cost_the_antennas_that_were_heard():
     beams = sounding_beams(estimate, BAND)
     gains = np.einsum("kfm,sfm->kfs", truth, beams) + 0.03 * complex_normal(rng, 6, len(BAND), 6)
     csi = dsp.ChannelEstimate(estimate, np.tile(np.where(heard, 1e-5, 0.03), (6, 1)), 0.01)
-    fused = fuse_beam_gains(csi, beams, {user: BeamGains(own, 9e-4, 0.01) for user, own in enumerate(gains)}, BAND)
+    fused = fuse_beam_gains(csi, beams, {user: CsiReport(own, 9e-4, 0.01) for user, own in enumerate(gains)}, BAND)
     assert np.median(fused.error_var[:, heard]) < 0.02
     assert np.median(fused.error_var[:, ~heard]) > 0.2
 
@@ -181,7 +181,7 @@ def test_a_learnt_delay_profile_fills_the_gaps_of_a_comb():
 def reports_of(truth, beams, rng, noise_var):
     gains = np.einsum("kfm,sfm->kfs", truth, beams)
     gains = gains + noise_var**0.5 * complex_normal(rng, *gains.shape)
-    return {user: BeamGains(own, noise_var, noise_var) for user, own in enumerate(gains)}
+    return {user: CsiReport(own, noise_var, noise_var) for user, own in enumerate(gains)}
 
 
 def test_a_report_ages_by_the_power_at_the_antennas_that_sent_its_beams():

@@ -133,7 +133,7 @@ def test_a_step_in_the_radios_gain_is_not_taken_for_fading():
     walkers = Walkers(10)
     walkers.run(8e-3)
     gains = [abs(walkers.look(8e-3 * frame, level)[:, 0]) for frame, level in ((24, 1), (25, 4), (26, 4))]
-    assert gains[2] / gains[0] == pytest.approx(4, rel=0.15)
+    assert np.mean(gains[2] / gains[0]) == pytest.approx(4, rel=0.1)
     assert walkers.errors(8e-3 * 26.5)[0] < 0.02
 
 
