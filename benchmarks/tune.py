@@ -21,6 +21,7 @@ from dsp.transfer.auto import narrowband, one_band, reuse, tuning
 from tests.dsp.transfer.plain_numpy import complex_normal
 
 USERS, FRAMES = 3, 10
+PAIRS = ArrayGeometry(32, polarisations=2)
 MEASURES = {
     "nmse": "NMSE, dB",
     "heard": "At the receivers, dB",
@@ -71,6 +72,11 @@ def drifting(draw: Draw, radians: float) -> Draw:
     )
 
 
+def one_polarisation_each(rng: np.random.Generator) -> np.ndarray:
+    """The `PAIRS` hear two paths in one polarisation, and two others in the other."""
+    return np.hstack([paths(2, 32, 0.05, PAIRS.columns)(rng) for _ in range(2)])
+
+
 def new_gains(rng: np.random.Generator) -> np.ndarray:
     """Three fixed directions and delays, whose gains are drawn again for each frame."""
     steering, delay = ArrayGeometry(64).steering(channels.paper_paths(rng)[0]), rng.uniform(0, 0.05, 3)
@@ -84,6 +90,8 @@ SCENES: dict[str, tuple[Draw, int, float]] = {
     "urban": (clusters(64, 8e6, False), 16, 20),
     "wide band": (clusters(32, 1e8, False), 16, 25),
     "indoor": (clusters(64, 8e6, False, True), 16, 20),
+    "half receive": (clusters(32, 4e6, False, antennas=32), 16, 25),
+    "one polarisation each": (one_polarisation_each, 16, 20),
     "short array": (clusters(32, 1e7, False, antennas=16), 8, 20),
     "four receivers": (paths(3, 52, 0.03, 16), 4, 20),
     "three paths": (paths(3, 52, 0.05), 16, 20),
@@ -120,6 +128,8 @@ HEURISTICS: dict[str, tuple[Any, str, str]] = {
     "PATHS.greedy_patience": (2, "ten paths", "nmse"),
     "PATHS.hopeless": (1e9, "urban", "sets"),
     "PATHS.wide_beam": (1, "four receivers", "nmse"),
+    "PATHS.wide_levels": (99, "half receive", "sets"),
+    "PATHS.faint_side": (0.0, "one polarisation each", "nmse"),
     "PATHS.nearly_sparse": (1e9, "indoor", "sets"),
     "PATHS.calibration_error": (0.0, "calibrated", "diffuse"),
     "PATHS.spare_receivers": (-99, "one subcarrier, clusters", "nmse"),
@@ -155,6 +165,7 @@ class Group(NamedTuple):
 
     truth: np.ndarray  # (K, S, M), or (K, 2 FRAMES, S, M)
     receive: np.ndarray
+    array: ArrayGeometry
     uplink: np.ndarray
     noise_var: float
 
@@ -165,20 +176,19 @@ def draw_group(scene: str, rng: np.random.Generator) -> Group:
     truth, noise_var = channels.unit_power(np.array([draw(rng) for _ in range(USERS)])), 10 ** (-snr_db / 10)
     receive = np.sort(rng.choice(truth.shape[-1], receivers, replace=False))
     noise = np.sqrt(noise_var) * complex_normal(rng, *truth.shape[:-1], receivers)
-    return Group(truth, receive, truth[..., receive] + noise, noise_var)
+    array = PAIRS if draw is one_polarisation_each else ArrayGeometry(truth.shape[-1])
+    return Group(truth, receive, array, truth[..., receive] + noise, noise_var)
 
 
 def _transfer(group: Group) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The (K, S, M) truth and estimate, and the (K,) NMSE expected. Frames from the third on count as subcarriers."""
-    truth, receive, uplink, noise_var = group
+    truth, receive, array, uplink, noise_var = group
     if truth.ndim == 3:
-        found = (explain_wideband if truth.shape[1] > 1 else explain_transfer)(
-            uplink, receive, truth.shape[-1], noise_var
-        )
+        found = (explain_wideband if truth.shape[1] > 1 else explain_transfer)(uplink, receive, array, noise_var)
         return truth, found.channel, np.ravel(found.expected_nmse)
     later, estimate, expected = truth[:, 1::2], np.empty_like(truth[:, 1::2]), np.empty((USERS, FRAMES))
     for user in range(USERS):
-        tracker = Tracker(receive, truth.shape[-1])
+        tracker = Tracker(receive, array)
         for frame in range(FRAMES):
             found = tracker.update(uplink[user, 2 * frame], noise_var, frame, 0.5, defer=True)
             tracker.learn()

@@ -15,7 +15,7 @@ from dsp.transfer.batch import Batch, Method
 from dsp.transfer.dft import transfer_dft
 from dsp.transfer.held_out import held_out_nmse
 from dsp.transfer.mnomp import transfer_mnomp
-from dsp.transfer.result import Transfer, joined
+from dsp.transfer.result import Paths, Transfer, joined
 
 UserMethod = Callable[[np.ndarray, np.ndarray, ArrayGeometry, np.ndarray], ArrayLike]
 
@@ -42,6 +42,7 @@ def transfer_channel(
         h[m] = sum_p gain_p exp(-2j pi (x_m u_p + y_m v_p)),    uplink = h[receive] + noise.
 
     A method finds the gains and the spatial frequencies u and v from `uplink`, and evaluates the sum at every antenna.
+    With two polarisations a path has a gain in each; `auto` finds its angle from both, and the paper's methods do not.
 
     Args:
         uplink: (..., N) channel estimates, at any scale.
@@ -139,9 +140,10 @@ def _method(name: str, settings: dict[str, Any]) -> Method:
     given = {key: value for key, value in checked.items() if value is not None}
     match str(name).lower():
         case "mnomp":
-            return partial(transfer_mnomp, **given)
+            return partial(_apart, partial(transfer_mnomp, **given))
         case "dft":
-            return partial(transfer_dft, **{key: given[key] for key in given.keys() & {"oversampling", "threshold"}})
+            own_settings = {key: given[key] for key in given.keys() & {"oversampling", "threshold"}}
+            return partial(_apart, partial(transfer_dft, **own_settings))
         case "auto":
             from dsp.transfer.auto import transfer_auto
 
@@ -159,6 +161,24 @@ def _setting(name: str, value: Any) -> Any:
     if value is not None and not (isinstance(value, Real) and 0 <= float(value) < np.inf):
         raise ValueError(f"threshold is a multiple of N * noise_var, finite and not negative; got {value!r}")
     return value
+
+
+def _apart(
+    run: Method, uplink: np.ndarray, receive: np.ndarray, geometry: ArrayGeometry, noise_var: np.ndarray
+) -> Transfer:
+    """The paper's algorithms know one polarisation, so each is transferred on its own."""
+    if geometry.polarisations == 1:
+        return run(uplink, receive, geometry, noise_var)
+    side, place = np.divmod(receive, geometry.panel.antennas)
+    halves = [
+        run(uplink.compress(side == own, axis=1), place[side == own], geometry.panel, noise_var) for own in (0, 1)
+    ]
+    found = [half.paths for half in halves if half.paths]
+    gain, frequency = np.hstack([each.gain for each in found]), np.hstack([each.frequency for each in found])
+    order = np.argsort(gain == 0, axis=1, kind="stable")  # The places in use come first.
+    rows, ports = np.arange(len(order))[:, None], np.eye(2, dtype=complex)[np.sort(side)[order]]
+    paths = Paths(frequency[rows, order], gain[rows, order], found[0].count + found[1].count, polarisation=ports)
+    return Transfer(np.hstack([half.channel for half in halves]), paths)
 
 
 def _run_registered(

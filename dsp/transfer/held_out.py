@@ -6,6 +6,7 @@ import numpy as np
 
 from dsp.array.geometry import ArrayGeometry
 from dsp.modem.sequences import known_symbols
+from dsp.transfer.auto.lattice import antenna_lattice
 
 _FOLDS = 16
 _NOISE_DRAWS = 4
@@ -39,8 +40,7 @@ def held_out_nmse(
         moved += np.mean(abs(shaken - channel) ** 2, axis=-1) / _NOISE_DRAWS
 
     power = np.maximum(np.mean(abs(uplink) ** 2, axis=-1) - noise_var, noise_var / np.sqrt(len(receive)) + 1e-300)
-    column, row, _ = geometry.indices[receive].T
-    steps = [np.gcd.reduce(at - at[0]) or size for at, size in ((row, geometry.rows), (column, geometry.columns))]
-    unknowable = 1 - 1 / np.prod(steps) if geometry.is_grid and not fixed else 0.0  # It was made for these receivers.
+    # A method of fixed size was made for these receivers, and may know more than their comb can show.
+    unknowable = 1 - antenna_lattice(receive, geometry).reached.mean() if geometry.is_grid and not fixed else 0.0
     # The noisier run has twice the error, and shares little of it with the first.
     return np.maximum(np.maximum(missed - noise_var, moved / 2) / power, unknowable)

@@ -22,8 +22,8 @@ class Paths:
         gain: (..., P) complex gains, zero in unused places.
         count: (...) how many places are used, from the first on.
         delay: (..., P) cycles per subcarrier, or None for one subcarrier.
-        polarisation: (..., P, 2) what multiplies the gain at the ports of each polarisation, with a mean power of 1;
-            None for an array of one.
+        polarisation: (..., P, 2) what multiplies the gain at the ports of each polarisation; None for an array
+            of one.
     """
 
     frequency: np.ndarray

@@ -17,11 +17,15 @@ from dsp.transfer.steering import SearchGrid, search_grid
 
 
 class Axis(NamedTuple):
-    """What the kernels need of a lattice with K dimensions: 1 for a line, 2 for a plane, 0 for a single place."""
+    """What the kernels need of a lattice with K dimensions: 1 for a line, 2 for a plane, 0 for a single place.
+
+    If both polarisations have receivers, the last dimension is the polarisation, and the grid spans the others.
+    """
 
     observed: np.ndarray  # (K, n) positions, from their centroid
     wanted: np.ndarray  # (K, m)
     grid: SearchGrid
+    polarised: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,15 +69,15 @@ class Band:
 
 
 def antenna_lattice(receive: np.ndarray, geometry: ArrayGeometry) -> Lattice:
-    """The lattice of the receivers, with (column, row) as its dimensions. Antennas off it are not reached."""
+    """The lattice of the receivers, over columns, rows and any polarisations. Antennas off it are not reached."""
     return _antenna_lattice(tuple(receive.tolist()), geometry)
 
 
 @lru_cache(maxsize=16)
 def _antenna_lattice(receive: tuple[int, ...], geometry: ArrayGeometry) -> Lattice:
-    positions = geometry.indices[:, :2]
+    positions = geometry.indices[:, : 1 + geometry.polarisations]
     observed = positions[list(receive)]
-    steps = _plane_steps((observed - observed[0]).tolist())
+    steps = _plane_steps((observed - observed[0]).tolist()) if geometry.polarisations == 1 else _panel_steps(observed)
     whole = np.rint((positions - observed[0]) @ _inverse(steps)).astype(int)
     reached = (whole @ steps == positions - observed[0]).all(axis=-1)
     return _lattice(steps, observed, whole[list(receive)], whole[reached], reached)
@@ -95,7 +99,7 @@ def _subcarrier_lattice(observed: tuple[int, ...], wanted: tuple[int, ...]) -> L
 
 def _inverse(steps: np.ndarray) -> np.ndarray:
     """The pseudo-inverse, which for one step or none needs no solver."""
-    return np.linalg.inv(steps) if len(steps) == 2 else steps.T / np.sum(steps**2, axis=1)
+    return np.linalg.pinv(steps) if len(steps) > 1 else steps.T / np.sum(steps**2, axis=1)
 
 
 def _plane_steps(offsets: list[list[int]]) -> np.ndarray:
@@ -112,6 +116,16 @@ def _plane_steps(offsets: list[list[int]]) -> np.ndarray:
     return np.array([step for step in steps if any(step)], int).reshape(-1, 2)
 
 
+def _panel_steps(observed: np.ndarray) -> np.ndarray:
+    """(K, 3) for (n, 3) ports. A path has its own gain in each polarisation, so only offsets within one show angles."""
+    panels = [ports for own in (0, 1) if len(ports := observed[observed[:, 2] == own])]
+    steps = np.pad(_plane_steps(np.vstack([ports - ports[0] for ports in panels])[:, :2].tolist()), [(0, 0), (0, 1)])
+    if len(panels) == 1:
+        return steps
+    across = panels[1][0] - panels[0][0]
+    return np.vstack([steps, across - np.rint(across @ _inverse(steps)).astype(int) @ steps])
+
+
 def _lattice(
     steps: np.ndarray, positions: np.ndarray, observed: np.ndarray, wanted: np.ndarray, reached: np.ndarray
 ) -> Lattice:
@@ -119,8 +133,11 @@ def _lattice(
     observed, wanted = observed - corner, wanted - corner
     measured = set(map(tuple, observed.tolist()))
     unobserved = np.array([tuple(place) not in measured for place in wanted.tolist()], bool)
-    bins = [(2 if is_band else 3) * (last + 1) for last in observed.max(axis=0).tolist()]
+    polarised = bool(steps[:, 2:].any())
+    scanned = observed[:, :-1] if polarised else observed
+    bins = [(2 if is_band else 3) * (last + 1) for last in scanned.max(axis=0).tolist()]
     bins[:1] = [1 << (size - 1).bit_length() for size in bins[:1]]  # The FFT runs along the first side.
-    grid = search_grid(observed, bins, least_lanes=1) if is_band else search_grid(observed, bins)
+    grid = search_grid(scanned, bins, least_lanes=1) if is_band else search_grid(scanned, bins)
     centred = (np.ascontiguousarray((each - observed.mean(axis=0)).T) for each in (observed, wanted))
-    return Lattice(steps, positions[0], observed, wanted, reached, unobserved, Axis(next(centred), next(centred), grid))
+    axis = Axis(next(centred), next(centred), grid, polarised)
+    return Lattice(steps, positions[0], observed, wanted, reached, unobserved, axis)

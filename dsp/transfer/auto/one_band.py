@@ -75,7 +75,7 @@ def _with_diffuse_models(
     if sparse.mismatch[0] and left < tuning.MINOR_SHARE:
         rest = fit_diffuse_band(residual, noise, band, sub_bands(residual, noise, band), priors[0])
         with_paths, first = sparse.on_top_of(rest.fit), Term(1.0, True, rest.filter, rest.residual)
-        if count <= tuning.SIGHT_PATHS and receivers >= tuning.PATHS.spare_receivers:
+        if count <= tuning.SIGHT_PATHS and receivers >= tuning.PATHS.spare_receivers * (1 + band.array.axis.polarised):
             return with_paths, [first]
     elif sparse.mismatch[0]:
         with_paths.neg_log_evidence[0] = np.inf

@@ -24,6 +24,8 @@ class PathTuning(NamedTuple):
     hopeless: float = 0.15
     # Rival sets in the wide search. Four receivers: 10 dB and 20%.
     wide_beam: int = 6
+    # Beyond so many paths only the best set grows. Half receive: 11 more sets.
+    wide_levels: int = 10
     # A band gets that search if a few more paths leave only this share of the mismatch. Indoor: 37 more sets.
     nearly_sparse: float = 0.05
     # Paths are the answer if they leave a mismatch under this share of the power. Calibrated: 2 more diffuse fits.
@@ -34,6 +36,8 @@ class PathTuning(NamedTuple):
     low_noise: float = 0.05
     # They also need so many receivers to spare, as a line of sight does. One subcarrier, clusters: 0.3 dB and 1%.
     spare_receivers: int = 12
+    # A path's weaker polarisation is shrunk, to nothing at so many times its noise. One polarisation each: 1.4 dB.
+    faint_side: float = 4.0
 
 
 class Prior(NamedTuple):

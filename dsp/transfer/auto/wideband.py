@@ -31,7 +31,8 @@ def transfer_wideband(
         h[k, m] = sum_p gain_p exp(-2j pi (x_m u_p + y_m v_p + k delay_p)) + diffuse[k, m].
 
     The diffuse part is Gaussian, with a power spectrum over angle and delay that is learnt from `uplink`. The result
-    is the posterior mean of h, averaged over the models with and without each part by their Bayesian evidence.
+    is the posterior mean of h, averaged over the models with and without each part by their Bayesian evidence. Two
+    polarisations share the angles, the delays and that spectrum, and a path has a gain in each.
 
     Args:
         uplink: (..., S, N) channel estimates, at any scale and timing offset. A row of zeros is an unused subcarrier.
@@ -116,7 +117,10 @@ def transfer_bands(
 
 
 def _nothing(count: int, subcarriers: int, array: Lattice) -> Transfer:
-    paths = Paths(np.zeros((count, 0, 2)), np.zeros((count, 0), complex), np.zeros(count, int), np.zeros((count, 0)))
+    ports = np.zeros((count, 0, 2), complex) if len(array.first) == 3 else None
+    paths = Paths(
+        np.zeros((count, 0, 2)), np.zeros((count, 0), complex), np.zeros(count, int), np.zeros((count, 0)), ports
+    )
     return Transfer(np.zeros((count, subcarriers, len(array.reached))), paths, np.ones(count))
 
 

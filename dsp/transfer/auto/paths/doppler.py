@@ -46,6 +46,8 @@ class Turning:
             return False
         power = abs(self.gain[new]) ** 2
         ratio, phase_var = self.gain[new] / last.gain[old], self.phase_var[new] + last.phase_var[old]
+        if (ports := self.paths.polarisation) is not None:  # A phase may lie in the gain or in these.
+            ratio *= np.exp(1j * np.angle(np.vecdot(np.asarray(last.paths.polarisation)[old], ports[new])))
         growth = np.log(abs(ratio))
         growth -= np.average(growth, weights=power)
         if np.average(growth**2 - 9 * phase_var, weights=power) > tuning.MOST_GROWTH:

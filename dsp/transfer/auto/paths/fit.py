@@ -1,5 +1,6 @@
 """The fit of a few plane waves to each of a batch of channels."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -60,16 +61,22 @@ def public_paths(
     paths = paths[np.arange(len(paths))[:, None], order]
     split = 2 + len(array.steps)
     frequency, to_antenna = array.from_zero(paths[..., 2:split])
-    delay, to_subcarrier = band.from_zero(paths[..., split:])
+    delay, to_subcarrier = band.from_zero(paths[..., split + array.axis.polarised :])
     gain = (paths[..., 0] + 1j * paths[..., 1]) * np.exp(2j * np.pi * (to_antenna + to_subcarrier)) * scale[:, None]
-    return Paths(wrap(frequency), gain, used * (scale != 0), wrap(delay[..., 0] + offset))
+    ports = None
+    if array.axis.polarised:
+        angle = np.pi / 4 + np.pi / 2 * paths[..., split]
+        ports = 2**0.5 * np.stack([np.sin(angle), np.cos(angle) * np.exp(-2j * np.pi * frequency[..., 2])], axis=-1)
+    elif len(array.first) == 3:  # Only one of two polarisations has receivers.
+        ports = np.ones_like(gain)[..., None] * np.eye(2)[array.first[2]]
+    return Paths(wrap(frequency[..., :2]), gain, used * (scale != 0), wrap(delay[..., 0] + offset), ports)
 
 
 def fit_paths(
     data: np.ndarray, noise: np.ndarray, array: Axis, band: Axis, shapes: np.ndarray, strengths: np.ndarray
 ) -> PathFit:
     """Fit (B, S, N) data of unit power with (B,) noise variances. The other arguments hold for the whole batch."""
-    batch, columns = len(data), 2 + len(array.observed) + len(band.observed)
+    batch, columns = len(data), 2 + len(array.observed) + array.polarised + len(band.observed)
     most = min(max((2 * data.shape[1] * data.shape[2] - 1) // (columns + 1), 1), _MOST_PATHS)
     channel = np.zeros((batch, band.wanted.shape[1], array.wanted.shape[1]), complex)
     sets = np.zeros((batch, most, columns)), data.copy(), np.empty(batch, np.int64), np.empty(batch, bool)
@@ -88,6 +95,19 @@ def _is_settled(best: Candidate, observed: Observation, antennas: int) -> bool:
     # A band shows what is noise. Errors of calibration may be left too.
     allowed = limits.calibration_error * (1 - receivers / antennas)
     return limits.receivers_per_path * count <= receivers and best.mismatch <= allowed
+
+
+@inlined
+def _shrink_faint_sides(paths: np.ndarray, balance: int, floor: float) -> None:
+    """A path that lies in one polarisation would otherwise put noise into the other. `floor` is a mean power."""
+    for p in range(len(paths)):
+        angle = np.pi / 4 + np.pi / 2 * paths[p, balance]
+        one, other, power = np.sin(angle), np.cos(angle), paths[p, 0] ** 2 + paths[p, 1] ** 2
+        kept = max(1 - (floor / (power * min(one**2, other**2) + 1e-300)) ** 2, 0.0)
+        one, other = (one * kept, other) if one**2 < other**2 else (one, other * kept)
+        paths[p, balance] = math.atan2(one, other) * 2 / np.pi - 0.5
+        for c in range(2):
+            paths[p, c] *= math.hypot(one, other)
 
 
 @kernel
@@ -111,6 +131,8 @@ def _fit_each(
             if fit.settled[b] or (data.shape[1] > 1 and 0 < limits.nearly_sparse * pool[0].mismatch <= least):
                 break
         best = pool[0]
+        if array.polarised:
+            _shrink_faint_sides(best.paths, 2 + len(array.observed), limits.faint_side * best.noise / data[b].size)
         over_array, over_band = steering_vectors(best.paths, array.wanted, band.wanted)
         add_paths(fit.channel[b], 1.0, best.paths, over_array, over_band)
         matrix, fit.error[b] = curvature(best.paths, over_array, over_band), 0

@@ -2,6 +2,9 @@
 
 A set of P paths is a (P, 2 + K) array: the real and imaginary gain, then K frequencies, the array's before the band's.
 A path adds `gain * over_band[s] * over_array[n]` to entry (s, n), and each factor is a steering vector.
+
+With two polarisations the array's last frequency is the phase between them. It is followed by a *balance* b, which
+counts among the K and gives them the amplitudes `sqrt(2) cos(pi / 4 -+ pi b / 2)`. So a path has any gain in each.
 """
 
 import numpy as np
@@ -19,9 +22,10 @@ def steering_vectors(paths: np.ndarray, array: np.ndarray, band: np.ndarray) -> 
     The rows are the P steering vectors, then the same times each coordinate in turn.
     """
     results, count, first = [], len(paths), 2
+    polarised = paths.shape[1] - 2 - len(array) - len(band)
     for positions in (array, band):
         dimensions, size = positions.shape
-        result, turns = np.empty(((1 + dimensions) * count, size), np.complex128), np.empty(size)
+        result, turns = np.empty(((1 + dimensions + polarised) * count, size), np.complex128), np.empty(size)
         for p in range(count):
             for n in range(size):
                 turns[n] = 0
@@ -32,12 +36,18 @@ def steering_vectors(paths: np.ndarray, array: np.ndarray, band: np.ndarray) -> 
             for n in range(size):
                 real, imag = phasor(turns[n])
                 result[p, n] = complex(real, imag)
+            if polarised:
+                second, minus_first = phasor(1 / 8 + paths[p, first + dimensions] / 4)
+                for n in range(size):  # The balance's row is its derivative over -2j pi, as a frequency's is.
+                    own, slope = (second, minus_first) if positions[-1, n] > 0 else (-minus_first, second)
+                    result[(1 + dimensions) * count + p, n] = result[p, n] * (0.25j * 2**0.5 * slope)
+                    result[p, n] *= 2**0.5 * own
             for k in range(dimensions):
                 for n in range(size):
                     wave, position = result[p, n], positions[k, n]
                     result[(1 + k) * count + p, n] = complex(wave.real * position, wave.imag * position)
         results.append(result)
-        first += dimensions
+        first, polarised = first + dimensions + polarised, 0
     return results[0], results[1]
 
 

@@ -1,5 +1,7 @@
 """The search for the set of paths that best explains the data."""
 
+import cmath
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -43,13 +45,23 @@ def _insert(pool: list, new: Candidate) -> None:
 def _with_path(parent: Candidate, frequency: np.ndarray, array: Axis, band: Axis) -> np.ndarray:
     """The parent's paths and one more, with the gain that best fits their residual."""
     count, columns = parent.paths.shape
-    grown = np.empty((count + 1, columns))
+    grown, angles = np.zeros((count + 1, columns)), len(array.grid.frequencies)
     for c in range(columns):
         for p in range(count):
             grown[p, c] = parent.paths[p, c]
-        grown[count, c] = frequency[c - 2] if c >= 2 else 0.0
+    for k in range(len(frequency)):
+        grown[count, 2 + k if k < angles else -1] = frequency[k]
     over_array, over_band = steering_vectors(grown[count:], array.observed, band.observed)
-    gain = products(over_band[:1], products(over_array[:1], parent.residual))[0, 0] / parent.residual.size
+    beams = products(over_band[:1], products(over_array, parent.residual))[0]
+    gain = beams[0] / parent.residual.size
+    if array.polarised:  # The beam that is weighted by the polarisation's position tells the two gains apart.
+        share = -array.observed[-1, 0] % 1  # Of the receivers, in the second.
+        tilt = beams[1 + angles] / parent.residual.size
+        one, other = gain - tilt / (1 - share), gain + tilt / share
+        turn = cmath.phase(other * one.conjugate())
+        grown[count, 2 + angles] = -turn / (2 * np.pi)
+        grown[count, 3 + angles] = math.atan2(abs(one), abs(other)) * 2 / np.pi - 0.5
+        gain = cmath.rect(math.hypot(abs(one), abs(other)) / 2**0.5, cmath.phase(one) + turn * share)
     grown[count, 0], grown[count, 1] = gain.real, gain.imag
     return grown
 
@@ -77,10 +89,10 @@ def search(pool: list, observed: Observation, array: Axis, band: Axis, most: int
         hopeless &= width == 1 and len(observed.shapes) > _FEW_SHAPES and size > len(best.paths) + 1
         if size == most or spare < 0 or hopeless:
             break
-        earlier = pool.copy()
-        for rank in range(min(width, len(parents))):
+        earlier, beam = pool.copy(), width if size < tuning.wide_levels else 1
+        for rank in range(min(beam, len(parents))):
             parent = earlier[parents[rank]]
-            found = peaks(parent.residual, array.grid, band.grid, max(width // (rank + 1), 1))
+            found = peaks(parent.residual, array, band.grid, max(beam // (rank + 1), 1))
             for peak in range(len(found)):
                 if found[peak, 0] > 0 or size + peak == 0:
                     start = _with_path(parent, found[peak, 1:], array, band)

@@ -7,7 +7,7 @@ from dsp.transfer.auto import tuning
 
 LEAST_COST = 0.1  # In dB, or in fits for each user.
 # Effects that a few channels cannot show.
-GROUPS = {"PATHS.tilt": 4, "PATHS.path_penalty": 4}
+GROUPS = {"PATHS.tilt": 4, "PATHS.path_penalty": 4, "PATHS.wide_levels": 4}
 
 
 @pytest.mark.parametrize("name", HEURISTICS)
