@@ -34,6 +34,7 @@ def dataset(
     CONFIG is a TOML file or a preset, whose channel is drawn without running the link; or a recording, whose soundings
     are taken. The set may be larger than memory.
     """
+    from testbed.recording import Recording
     from testbed.studies.datasets.gathering import dataset_batches, open_source
     from testbed.studies.datasets.pairs import Dataset
     from testbed.studies.datasets.saved import save_batches
@@ -56,7 +57,7 @@ def dataset(
                 bar.advance(task, len(batch))
                 yield batch
 
-        save_batches(counted(), target, getattr(opened, "config", opened).model_dump_json())
+        save_batches(counted(), target, (opened.config if isinstance(opened, Recording) else opened).model_dump_json())
     if as_json:
         print_json(about)
     else:

@@ -43,6 +43,9 @@ def run(
     if tolerance is not None and baseline is None:
         raise InputError("--tolerance has no effect without --baseline; name an earlier run's JSON too")
     config = load_config(source, overrides)
+    from testbed.runs.memory import check_memory
+
+    check_memory(config)  # Before the slow imports, so that a refusal comes at once.
     from testbed.metrics.baseline import TOLERANCE, Baseline
     from testbed.metrics.results import FrameResult
     from testbed.runs.running import Run

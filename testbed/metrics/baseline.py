@@ -4,9 +4,10 @@ import json
 import math
 import os
 from collections.abc import Iterator, Mapping
-from numbers import Real
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from testbed.errors import InputError
 from testbed.frame.slots import DIRECTIONS
@@ -31,7 +32,7 @@ class Baseline:
     """
 
     def __init__(self, source: str | os.PathLike[str] | Mapping[str, Any], tolerance: float = TOLERANCE) -> None:
-        if not isinstance(tolerance, Real) or not 0 <= tolerance < 100:
+        if not isinstance(tolerance, int | float | np.number) or not 0 <= tolerance < 100:
             raise InputError(f"the tolerance is in per cent, from 0 to under 100; got {tolerance!r}")
         name = "the baseline" if isinstance(source, Mapping) else f"the baseline {source}"
         try:

@@ -55,8 +55,7 @@ def drawn_pairs(config: Config, steps: int, interval: float | None) -> Iterator[
         labels = (np.repeat(each, config.users.antennas) for each in (user, place))
         time = np.tile(times, (len(channel), 1))
         pairs = Dataset(pilots, channel, noise_var, receive, config.ofdm.subcarriers, time, *labels)
-        heard = channel.any(axis=(2, 3)).all(axis=1)  # A file's user may be blocked.
-        yield pairs if heard.all() else pairs[heard]
+        yield pairs[channel.any(axis=(2, 3)).all(axis=1)] if config.sim.channel.file else pairs  # Some may be blocked.
 
 
 def _step(config: Config, interval: float | None) -> float:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from numbers import Integral, Real
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -54,7 +55,8 @@ def dataset(
     shapes = {name: ((count, *getattr(first, name).shape[1:]), getattr(first, name).dtype) for name in BY_PAIR}
     if sum(math.prod(shape) * dtype.itemsize for shape, dtype in shapes.values()) > free_memory():
         raise InputError(f"{count:,} pairs do not fit in memory; use testbed.dataset_batches, or `testbed dataset`")
-    arrays, filled = {name: np.empty(*each) for name, each in shapes.items()}, 0
+    arrays: dict[str, Any] = {name: np.empty(*each) for name, each in shapes.items()}
+    filled = 0
     for part in itertools.chain([first], parts):
         for name, values in arrays.items():
             values[filled : filled + len(part)] = getattr(part, name)

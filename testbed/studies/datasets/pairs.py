@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -83,7 +83,8 @@ def centring(channel: np.ndarray, config: Config) -> np.ndarray:
 
 def joined(parts: Sequence[Dataset]) -> Dataset:
     """One set's parts, end to end."""
-    return replace(parts[0], **{name: np.concatenate([getattr(part, name) for part in parts]) for name in BY_PAIR})
+    arrays: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in BY_PAIR}
+    return replace(parts[0], **arrays)
 
 
 def in_batches(parts: Iterable[Dataset], size: int) -> Iterator[Dataset]:
