@@ -53,12 +53,21 @@ class Air:
         return received
 
     def downlink(
-        self, samples: np.ndarray, antennas: Sequence[int], terminals: Sequence[int], frame: int, time: float
+        self,
+        samples: np.ndarray,
+        antennas: Sequence[int],
+        terminals: Sequence[int],
+        frame: int,
+        time: float,
+        delays: np.ndarray | None = None,
     ) -> np.ndarray:
-        """(antennas, samples) sent -> (terminals, samples) heard, from `time` seconds on."""
+        """(antennas, samples) sent -> (terminals, samples) heard, from `time` seconds on.
+
+        The samples are first delayed by any (antennas,) `delays`, in samples, which here mostly costs nothing.
+        """
         received = np.zeros((len(terminals), samples.shape[-1]), np.complex64)
         for rows, rays in self._groups(terminals, antennas, frame, time, samples.shape[-1]):
-            received[rows] = _carried(samples, rays, uplink=False)
+            received[rows] = _carried(samples, rays, uplink=False, delays=delays)
         return received
 
     def _groups(
@@ -78,18 +87,19 @@ class Air:
             yield rows, Rays(signature.astype(np.complex64, copy=False), delay * rate, doppler / rate)
 
 
-def _carried(samples: np.ndarray, rays: Rays, uplink: bool) -> np.ndarray:
+def _carried(samples: np.ndarray, rays: Rays, uplink: bool, delays: np.ndarray | None = None) -> np.ndarray:
     """(senders, samples) -> (listeners, samples): ray by ray, unless `filtered` takes fewer transforms."""
     samples, length = samples.astype(np.complex64, copy=False), samples.shape[-1]
     terminals, paths, antennas = rays.signature.shape
     if paths > 1 and rays.delay.any():
         count = moments(rays, length)
         if count * (antennas if uplink else terminals) + len(samples) < 2 * terminals * paths:
-            return filtered(samples, rays, uplink, count)
+            return filtered(samples, rays, uplink, count, delays)
     signature = rays.signature.reshape(-1, antennas)
     if uplink:
         per_ray = np.broadcast_to(_along(rays, samples[:, None]), (terminals, paths, length))
         return signature.T @ per_ray.reshape(-1, length)
+    samples = samples if delays is None else delayed(samples, delays)
     return _along(rays, (signature @ samples).reshape(terminals, paths, length)).sum(axis=1)
 
 

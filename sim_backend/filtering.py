@@ -23,15 +23,16 @@ def moments(rays: Rays, length: int) -> int:
     return node_count(np.pi * float(np.abs(rays.doppler).max()) * length)
 
 
-def filtered(samples: np.ndarray, rays: Rays, uplink: bool, count: int) -> np.ndarray:
+def filtered(samples: np.ndarray, rays: Rays, uplink: bool, count: int, delays: np.ndarray | None) -> np.ndarray:
     """(senders, samples) -> (listeners, samples), from the response at `count` times.
 
-    The rays' delays are in samples, and their Doppler shifts in cycles per sample.
+    The rays' delays and the antennas' own `delays` are in samples, and Doppler shifts in cycles per sample.
     """
     senders, length = samples.shape
     terminals, paths, antennas = rays.signature.shape
     listeners, negative = antennas if uplink else terminals, length // 2
-    width, nodes = _block(math.ceil(8 * np.abs(rays.delay).max()) / 8, length, paths)
+    longest = np.abs(rays.delay).max() + (0 if delays is None else np.abs(delays).max())
+    width, nodes = _block(math.ceil(8 * longest) / 8, length, paths)
     blocks = -(-length // width)
     (bins, by_bin), (times, by_time) = across(width, nodes), across(length, count)
     turned = rays.signature[:, :, None] * phasor(rays.doppler[..., None] * times)[..., None]
@@ -51,6 +52,8 @@ def filtered(samples: np.ndarray, rays: Rays, uplink: bool, count: int) -> np.nd
         own = slice(first, first + step)
         response = phasor(frequencies[own].reshape(-1, 1) * -rays.delay[:, None]) @ turned
         response = response.reshape(terminals, -1, nodes, count, antennas)
+        if delays is not None:
+            response *= phasor(frequencies[own, :, None, None] * -delays)
         matrices = response.transpose((1, 2, 3, 4, 0) if uplink else (1, 2, 3, 0, 4))
         matrices = matrices.reshape(len(matrices), nodes, -1, senders).take(rows, axis=2)
         at_nodes = matrices.reshape(len(matrices), -1, senders) @ sent[own]

@@ -2,6 +2,7 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -55,3 +56,11 @@ def test_many_rays_carry_a_burst_as_the_sum_of_each_ray_alone(seed, length, late
     up = np.einsum("upm,uupn->mn", signature[..., [1, 4, 6]], each[:2])
     assert np.allclose(air.downlink(sent, [1, 4, 6], [1, 0], 0, 0.0), down[::-1], atol=4e-4)
     assert np.allclose(air.uplink(sent[:2], [0, 1], [1, 4, 6], 0, 0.0), up, atol=4e-4)
+
+
+@pytest.mark.parametrize("paths", [1, 20])
+def test_the_antennas_own_delays_turn_a_tone_before_it_meets_the_rays(paths):
+    air, delays = Air(world(f"sim.channel.paths={paths}", "sim.channel.delay_spread=50ns")), np.array([0.4, -2.5])
+    tone = np.tile(np.exp(0.5j * np.pi * np.arange(512)), (2, 1))
+    expected = air.downlink(tone * np.exp(-0.5j * np.pi * delays)[:, None], [2, 5], [0, 1], 0, 0.0)
+    assert np.allclose(air.downlink(tone, [2, 5], [0, 1], 0, 0.0, delays), expected, atol=3e-4)

@@ -69,3 +69,17 @@ def test_the_joint_receiver_comes_near_the_one_that_knows_every_gain(antennas, r
     measured = np.mean(abs(symbols - data) ** 2, axis=2)
     assert 0 < np.mean(10 * np.log10(measured * best)) < 1
     assert abs(np.mean(10 * np.log10(measured / error_var))) < 0.5
+
+
+def test_a_gain_with_a_weak_tail_in_delay_costs_little_more():
+    rng, delays = np.random.default_rng(0), np.arange(-20, 21)
+    taps = (
+        np.exp(-2j * np.pi * delays[:, None] * SUBCARRIERS / 64)
+        * np.where(delays, 0.1 / np.hypot(1, delays), 1)[:, None]
+    )
+    gains = np.exp(2j * np.pi * rng.random((100, 2, 41))) @ taps  # Each stream reaches one antenna.
+    pilots, data = qpsk(rng, 100, 2, 52), qpsk(rng, 100, 2, 20, 52)
+    sent = np.concatenate([COVERS[:, :, None] * pilots[:, None], data], axis=2)
+    symbols, _ = equalise_jointly(gains[:, :, None] * sent + 0.05 * normal(rng, 100, 2, 22, 52), pilots, SUBCARRIERS, 2)
+    loss = np.mean(abs((symbols - data) * gains[:, :, None]) ** 2) / 0.05**2
+    assert loss < 1.5  # What two pilots cost a single stream, with no smoothing.
