@@ -72,6 +72,13 @@ def test_an_install_has_every_preset(install):
     assert "[[boards]]" in install.testbed("init", "--preset=pluto-array", "-")
 
 
+def test_an_install_has_the_tables_pages_and_sources_that_the_code_reads(install):
+    for package in ("drivers", "dsp", "sim_backend", "testbed"):
+        for path in (ROOT / package).rglob("*.*"):
+            if "__pycache__" not in path.parts and path.suffix != ".py":
+                assert (install.site / path.relative_to(ROOT)).is_file()
+
+
 @pytest.mark.usefixtures("first_output")
 def test_an_install_reports_and_watches(install):
     install.testbed("report", "first", "--out=first.html")

@@ -74,8 +74,8 @@ def _calibrated_setup(config: Config) -> dict[str, Any]:
     setup |= {"frame.fft_size": config.frame.fft_size, "frame.subcarriers": config.frame.used}
     for table, keys in _CALIBRATED_KEYS.items():
         setup |= {f"{table}.{key}": getattr(getattr(config, table), key) for key in keys}
-    for table, keys in _CALIBRATED_IF_SET.items():
-        given = getattr(config, table).model_dump(mode="json", include=keys, exclude_defaults=True)
+    for table, optional in _CALIBRATED_IF_SET.items():
+        given = getattr(config, table).model_dump(mode="json", include=optional, exclude_defaults=True)
         setup |= {f"{table}.{key}": value for key, value in given.items()}
     for board in _array_boards(config):
         settings = board.model_dump(mode="json", include={"chains", "tx_gain_db", "rx_gain_db"})

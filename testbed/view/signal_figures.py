@@ -60,8 +60,8 @@ def plot_frequency_response(recording: Source, user: int = 0, position: int | No
 def plot_delay_profile(recording: Source, user: int = 0, position: int | None = None) -> Figure:
     """The power of a user's measured channel at each delay, as a mean over the antennas."""
     delays, power = signals.delay_profile(*_channel(recording, user, position))
-    labels = {"xlabel": "Delay from the strongest path (ns)", "ylabel": "Power (dB)"}
-    figure, axes = one_panel(title=f"Delay profile of user {user}", ylim=(-50, 3), **labels)
+    figure, axes = one_panel(title=f"Delay profile of user {user}", ylabel="Power (dB)", ylim=(-50, 3))
+    axes.set_xlabel("Delay from the strongest path (ns)")
     axes.plot(1e9 * delays, in_decibels(power))
     return figure
 
