@@ -135,6 +135,17 @@ def test_a_trained_transfer_meets_the_receivers_of_its_dataset_in_every_trial(tm
     assert met == {tuple(testbed.dataset("paper", 1, sizes).receive)}
 
 
+@pytest.mark.usefixtures("_no_plots")
+def test_packets_are_delivered_up_to_what_the_link_carries(tmp_path):
+    overrides = [*TINY, "traffic.model=constant", "traffic.packet_bytes=20", "traffic.queue_bytes=2000"]
+    options = {"level": "link", "frames": 6, "trials": 2, "workers": 1}
+    points = testbed.sweep(vary={"traffic.rate": [1e6, 1e8]}, out=tmp_path, overrides=overrides, **options)
+    light, heavy = ({name: figure["mean"] for name, figure in point["figures"].items()} for point in points)
+    assert light["downlink_offered"] == pytest.approx(2e6, rel=0.3)
+    assert light["downlink_packet_loss_rate"] == 0 < heavy["downlink_packet_loss_rate"]
+    assert light["downlink_delivered"] < heavy["downlink_delivered"] < heavy["downlink_offered"] / 2
+
+
 def test_ctrl_c_says_how_to_resume(tmp_path, monkeypatch):
     def interrupted(config, level, frames, trial):
         if trial == 2:
