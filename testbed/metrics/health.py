@@ -63,9 +63,9 @@ def band(log: FrameLog) -> Iterator[str]:
                 "spoil an access. Find its source, or move the carrier."
             )
         shapes = [heard.shape for heard in listeners if heard.shape is not None]
-        if shapes and (place := noisy_place(layout, np.mean(shapes, axis=0))):
+        if shapes and (middle := noisy_place(layout, np.mean(shapes, axis=0))):
             yield (
-                f"The {SIDES[direction]} receivers hear far more noise around {place} than elsewhere, and rely less on "
+                f"The {SIDES[direction]} receivers hear far more noise around {middle} than elsewhere, and rely less on "
                 "those subcarriers. Find its source, or move the carrier."
             )
 
@@ -105,7 +105,7 @@ def noisy_place(layout: Layout, shape: np.ndarray) -> str | None:
 
 def _power(channel: np.ndarray) -> np.ndarray:
     """(users, F, chains) -> (users, chains), for the users that have a row."""
-    power = np.vecdot(channel, channel, axis=1).real
+    power = np.vecdot(channel.mT, channel.mT).real
     return power[power.any(axis=1)]
 
 
