@@ -19,10 +19,11 @@ _LOOP_BANDWIDTH = 100e3
 
 
 class _Pass(NamedTuple):
-    """Which chains some samples pass through, and when."""
+    """Which chains some samples pass through, when, and whether they are to be delayed there."""
 
     ports: list[int]
     time: float
+    delay: bool
 
 
 _Flaw = Callable[[np.ndarray, _Pass], np.ndarray]
@@ -62,16 +63,23 @@ class Chains:
             (saturation, lambda x, _: flaws.compression(x, saturation)),
             (floor, lambda x, at: flaws.noise_floor(x, floor**2, self._rng("floor", at))),
             (settings.ripple_db, self._rippled),
-            (settings.delay_spread, lambda x, at: delayed(x, self._delay[at.ports] * world.sample_rate)),
+            (settings.delay_spread, lambda x, at: delayed(x, self.delays(at.ports)) if at.delay else x),
             (settings.gain_spread_db or settings.random_phase or settings.drift_deg, self._amplified),
         ]
         self._flaws = [flaw for present, flaw in (outwards if sends else reversed(outwards)) if present]
 
-    def __call__(self, samples: np.ndarray, ports: Sequence[int], time: float) -> np.ndarray:
-        """(ports, samples) at a full scale of 1, from converters to antennas or back, from `time` seconds on."""
+    def __call__(self, samples: np.ndarray, ports: Sequence[int], time: float, delay: bool = True) -> np.ndarray:
+        """(ports, samples) at a full scale of 1, from converters to antennas or back, from `time` seconds on.
+
+        A sender may leave its `delay` to the air, which adds `delays` at no cost.
+        """
         for flaw in self._flaws if samples.size and len(ports) else ():
-            samples = flaw(samples, _Pass(list(ports), time))
+            samples = flaw(samples, _Pass(list(ports), time, delay))
         return samples
+
+    def delays(self, ports: Sequence[int]) -> np.ndarray:
+        """(ports,) in samples."""
+        return self._delay[list(ports)] * self._world.sample_rate
 
     def response(self, frequencies: np.ndarray, time: float) -> np.ndarray:
         """(F, ports) linear response at (F,) frequencies, in Hz from the carrier, and a time in seconds."""
@@ -163,10 +171,17 @@ class CoupledAir:
         return matrix.T @ self._air.uplink(samples, terminals, reached, frame, time)
 
     def downlink(
-        self, samples: np.ndarray, antennas: Sequence[int], terminals: Sequence[int], frame: int, time: float
+        self,
+        samples: np.ndarray,
+        antennas: Sequence[int],
+        terminals: Sequence[int],
+        frame: int,
+        time: float,
+        delays: np.ndarray | None = None,
     ) -> np.ndarray:
         """As `Air.downlink`."""
         reached, matrix = self._reached(antennas)
+        samples = samples if delays is None else delayed(samples, delays)
         return self._air.downlink(matrix @ samples, reached, terminals, frame, time)
 
     def _reached(self, antennas: Sequence[int]) -> tuple[list[int], np.ndarray]:

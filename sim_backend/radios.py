@@ -76,9 +76,9 @@ class _Medium:
         )
         for first in range(0, len(antennas), together):
             own, rounded = antennas[first : first + together], convert(samples[first : first + together], bits)[0]
-            at_terminals += self._air.downlink(
-                self._array.transmit(rounded, own, time), own, terminals, burst.frame, time
-            )
+            radiated = self._array.transmit(rounded, own, time, delay=False)
+            delays = self._array.transmit.delays(own) if world.settings.chains.delay_spread else None
+            at_terminals += self._air.downlink(radiated, own, terminals, burst.frame, time, delays)
         at_terminals = _reclocked(delayed(at_terminals, offset), 1 / (1 + self._clock_error))
         noise, detuning = (
             self._unit_noise(burst, TERMINALS, at_terminals.shape),

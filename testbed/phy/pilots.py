@@ -68,20 +68,17 @@ def equalise_streams(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Equalise (users, [antennas,] 2 + symbols, F) from the (users, 2, F) pilots that it starts with.
 
-    A user whose noise is not white mends those first, in place. Returns (users, [rank,] symbols, F) symbols, and their
-    (users, [rank,] F) error variance.
+    A user with one antenna, and noise that is not white, mends those first, in place. Returns (users, [rank,]
+    symbols, F) symbols, and their (users, [rank,] F) error variance.
     """
+    if grids.ndim > 3:
+        return equalise_jointly(grids, pilots, layout.subcarriers, rank)
     positions, count, coloured = np.arange(grids.shape[-1]), pilots.shape[1], []
     for row, profile in enumerate(noise):
         if profile and profile.shape is not None:
-            gains, left = profile.mended(grids[row, ..., :count, :] * pilots[row].conj(), positions)
-            grids[row, ..., :count, :] = gains * pilots[row]
-            coloured.append((row, profile.shape, profile.floor, np.mean(np.abs(gains) ** 2, axis=-2), left))
-    if grids.ndim > 3:
-        symbols, error_var = equalise_jointly(grids, pilots, layout.subcarriers, rank)
-        for row, shape, *_ in coloured:
-            error_var[row] *= shape
-        return symbols, error_var
+            gains, left = profile.mended(grids[row, :count] * pilots[row].conj(), positions)
+            grids[row, :count] = gains * pilots[row]
+            coloured.append((row, profile.shape, profile.floor, np.mean(np.abs(gains) ** 2, axis=0), left))
     symbols, error_var = equalise(grids, pilots, layout.subcarriers)
     for row, shape, floor, power, left in coloured:  # The noise that is left in a pilot would pass for gain.
         error_var[row] += floor * (shape - 1) / np.maximum(power - floor * left, 0.1 * power + 1e-30)

@@ -164,3 +164,11 @@ def test_a_huge_burst_goes_through_in_blocks_of_antennas(monkeypatch):
     whole = downlink()
     monkeypatch.setattr("sim_backend.radios._MOST_AT_ONCE", LENGTH)
     assert np.allclose(downlink(), whole, atol=1e-6)
+
+
+@pytest.mark.parametrize("coupling", [{}, {"sim.chains.coupling_db": -20}])
+def test_a_transmitters_delay_turns_a_tone_as_a_cable_would_measure(coupling):
+    late = coupling | {"sim.chains.delay_spread": 50e-9}
+    expected = Chains(world(late), "transmit").response(np.array([400 * RATE / LENGTH]), 0.0)[0, 0]
+    assert abs(expected - 1) > 0.05
+    assert heard(late, False)[0, 9] / heard(coupling, False)[0, 9] == pytest.approx(expected, abs=1e-3)
