@@ -34,9 +34,13 @@ def diagnose(settings: LinkSettings, log: FrameLog, result: FrameResult) -> None
         metrics.expected_nmse = float(np.mean(list(downlink.expected_nmse.values())))
     # A symptom's own text can only guess at the cause, so it gives way to a cause that shows in the samples.
     lost, causes = list(_lost_terminals(settings.probe, log)), [*health.bursts(log), *_alike_users(settings, result)]
-    found = [*(causes or _symptoms(settings, log, result)), *health.antennas(settings, log, result), *health.band(log)]
+    found = [
+        *(causes or _symptoms(settings, log, result)),
+        *health.antennas(settings, log, result),
+        *health.noisy_bands(log),
+    ]
     coarse = list(_coarse_converters(log)) if lost or found else []  # These would pass for any of the others.
-    metrics.warnings += [*lost, *(coarse or found), *health.clipping(log)]
+    metrics.warnings += [*lost, *(coarse or found), *health.tones(log), *health.clipping(log)]
     if log.air.power_scale < 0.9:
         metrics.warnings.append(
             "Bursts were scaled down so that no DAC clips. Raise radio.backoff_db for a steady level."

@@ -50,23 +50,28 @@ def clipping(log: FrameLog) -> Iterator[str]:
                 yield f"The receiver of {kind} {listeners[row]} clips far more than the others. Lower its rx_gain_db."
 
 
-def band(log: FrameLog) -> Iterator[str]:
-    """Strong tones other than the radios' own carriers, and parts of the band that are far noisier than the rest."""
+def tones(log: FrameLog) -> Iterator[str]:
+    """Strong tones other than the radios' own carriers."""
     layout = log.air.layout
     for direction, listeners in log.air.band.heard.items():
-        tones = (spur for heard in listeners for spur in heard.spurs if spur.level > _STRONG_TONE)
+        strong = (spur for heard in listeners for spur in heard.spurs if spur.level > _STRONG_TONE)
         for place in sorted(
-            {place_of(layout, spur.frequency) for spur in tones if not is_leak(layout, spur.frequency)}
+            {place_of(layout, spur.frequency) for spur in strong if not is_leak(layout, spur.frequency)}
         ):
             yield (
                 f"A steady tone at {place} reaches the {SIDES[direction]} receivers. They cancel it, but it may still "
                 "spoil an access. Find its source, or move the carrier."
             )
+
+
+def noisy_bands(log: FrameLog) -> Iterator[str]:
+    """Parts of the band that are far noisier than the rest."""
+    for direction, listeners in log.air.band.heard.items():
         shapes = [heard.shape for heard in listeners if heard.shape is not None]
-        if shapes and (middle := noisy_place(layout, np.mean(shapes, axis=0))):
+        if shapes and (middle := noisy_place(log.air.layout, np.mean(shapes, axis=0))):
             yield (
-                f"The {SIDES[direction]} receivers hear far more noise around {middle} than elsewhere, and rely less on "
-                "those subcarriers. Find its source, or move the carrier."
+                f"The {SIDES[direction]} receivers hear far more noise around {middle} than elsewhere, and rely less "
+                "on those subcarriers. Find its source, or move the carrier."
             )
 
 
