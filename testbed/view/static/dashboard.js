@@ -9,13 +9,13 @@ const troubled = ({ summary, listed }) => !listed && (summary?.frames.dropped ||
 /** A panel is [title, percent of its row, height, how to draw it, whether it suits a state]. */
 const GROUPS = {
   Overview: [
-    ["Dropped frames and warnings", 100, null, drawFaults, troubled],
     ["Users", 55, null, drawUsers, (state) => framed(state) && summed(state)],
     ["Sum rate, bit/s/Hz", 45, 150, drawSumRate, summed],
     ["Floor plan, m", 24, 260, drawFloorPlan, ({ snapshot }) => snapshot?.room],
     ["Downlink symbols", 44, 260, drawSymbols, (state) => framed(state) && state.summary?.downlink.blocks],
     ["SINR of each user, dB", 32, 260, drawUsersSinr, (state) => framed(state) && summed(state)],
     ["Packets", 100, null, drawPackets, (state) => framed(state) && packetWays(state.summary).length],
+    ["Dropped frames and warnings", 100, null, drawFaults, troubled],
   ],
   Signal: [
     ["Power spectrum, dBFS in a subcarrier", 50, 205, drawPowerSpectrum, framed],

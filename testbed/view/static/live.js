@@ -33,6 +33,8 @@ function show(state) {
   byId("setup").textContent = array
     ? `${array.columns * array.rows} antennas, of which ${array.receive.length} receive; ${counted(snapshot.user_count, "user")}`
       + (snapshot.user_antennas > 1 ? ` of ${snapshot.user_antennas} antennas` : "") : "";
+  const warnings = state.summary?.warnings.length ?? 0;
+  Object.assign(byId("warnings"), { textContent: counted(warnings, "warning"), hidden: !warnings });
   judge(state);
   drawTiles(byId("tiles"), state);
   draw(state);

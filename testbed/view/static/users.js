@@ -21,12 +21,12 @@ function drawFloorPlan(view, { snapshot: { room, array, users: everyone }, users
   chart.line([[0, 0], [width, 0], [width, depth], [0, depth], [0, 0]], INK, { "stroke-width": 2 });
   chart.dots(room.antennas.filter((_, antenna) => !twoWay.has(antenna)), GREY, 2);
   chart.dots(room.antennas.filter((_, antenna) => twoWay.has(antenna)), INK, 2.4);
+  room.users.forEach(({ track }, index) => chart.line(track, colourOf(index), { "stroke-dasharray": "3 3", "stroke-width": 1 }));
   const taken = [];
-  room.users.forEach(({ at, track }, index) => {
+  room.users.forEach(({ at }, index) => {
     const { user, missed } = everyone[index], colour = colourOf(index);
     const [x1, y1] = chart.pixels(at), [cx, cy] = freeSpot([x1, y1], taken);
     taken.push([cx, cy]);
-    chart.line(track, colour, { "stroke-dasharray": "3 3", "stroke-width": 1 });
     chart.root.append(svg("g", { opacity: users.some((chosen) => chosen.index === index) ? 1 : 0.35 },
       svg("line", { x1, y1, x2: cx, y2: cy, stroke: colour }),
       svg("circle", { cx, cy, r: DISC, fill: colour, stroke: missed ? RED : "#fff", "stroke-width": missed ? 3 : 1, class: "user" }),
