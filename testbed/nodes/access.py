@@ -11,8 +11,8 @@ import zmq
 import zmq.auth
 from zmq.auth.thread import ThreadAuthenticator
 
-from testbed.config.control import ControlSettings
 from testbed.errors import InputError, RunError
+from testbed.settings.control import ControlSettings
 
 
 def make_keys(folder: Path, client: str) -> Path:

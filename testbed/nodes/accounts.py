@@ -11,8 +11,8 @@ from typing import Self
 
 import zmq
 
-from testbed.config.control import ControlSettings
 from testbed.errors import InputError
+from testbed.settings.control import ControlSettings
 
 _ESTABLISHED = "01"
 _Address = tuple[str, int]

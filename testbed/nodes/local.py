@@ -5,7 +5,6 @@ from contextlib import ExitStack, contextmanager
 
 from drivers.radio import Radio, RadioError
 from testbed.config import Config
-from testbed.config.control import ControlSettings
 from testbed.config.parts import check_parts, local_parts
 from testbed.errors import RunError
 from testbed.nodes.access import guarded_context
@@ -15,6 +14,7 @@ from testbed.radios.emulation import reachable
 from testbed.radios.fleet import DirectFleet, Fleet
 from testbed.radios.opening import open_radios, warn_of_power_down
 from testbed.radios.played_file import check_played_file
+from testbed.settings.control import ControlSettings
 
 
 @contextmanager

@@ -25,6 +25,11 @@ def build_bench(config: Config) -> Bench:
     boards = {board.name: board for board in config.boards}
     if config.simulated:
         raise InputError("the config has simulated radios, not boards; try the preset pluto-emulated")
+    if config.sim.converter_bits != 12:
+        raise InputError(
+            "emulated boards have converters of 12 bits; leave sim.converter_bits out, and set sim.chains.adc_bits or "
+            "dac_bits for coarser ones"
+        )
     for fault in config.emulator.faults:
         kind, _, name = fault.partition(":")
         if name not in boards:

@@ -55,10 +55,11 @@ def test_a_config_that_could_mislead_a_board_is_refused_as_it_is_read(preset, ov
         load_config(preset, overrides)
 
 
-def test_the_emulator_never_stands_in_for_a_real_address_or_takes_a_fault_of_another_kind():
+def test_the_emulator_never_stands_in_for_a_real_address_or_takes_what_it_cannot_honour():
     for overrides, words in [
         ({"boards.user0.uri": "type=b200,serial=A"}, "loopback"),
         ({"emulator.faults": "1r1t:probe"}, "cannot"),
+        ({"sim.converter_bits": 8}, "converters of 12 bits"),
     ]:
         with pytest.raises(InputError, match=words), emulated(overrides):
             pass
