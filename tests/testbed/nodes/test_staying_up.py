@@ -27,14 +27,15 @@ testbed.register("channel", "slow", Slow)
 
 
 def test_a_controller_that_does_not_read_for_long_keeps_its_nodes():
-    """The queue of 1,000 messages, which 200 s of heartbeats would fill, is cut to 6 s here."""
+    """The queue of 1,000 messages, which 200 s of heartbeats would fill, is cut to 10 s here."""
     config, told = testbed.load_config("paper", [*TINY, "control.heartbeat_timeout=1.5"]), []
     with zmq.Context() as context:
-        context.setsockopt(zmq.RCVHWM, messages.UNANSWERED_HEARTBEATS + 5)
+        # ZeroMQ frees a queue's places half of it at a time, so up to half may be held by messages that were read.
+        context.setsockopt(zmq.RCVHWM, 2 * messages.UNANSWERED_HEARTBEATS + 2)
         with open_hub(config, context, None, told.append) as hub:
             experiment = Experiment(config, hub)
             hub.radios()
-            time.sleep(10)
+            time.sleep(14)
             assert experiment.run_frame(0).metrics.dropped is None
     assert told == ["node simulator joined"]
 
