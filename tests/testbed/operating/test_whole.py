@@ -137,10 +137,11 @@ class Mischief:
         self.desk.turns(self.rng.randint(1, 4))
 
     def delete(self):
-        if files := sorted(path for path in self.folder.rglob("*") if path.is_file() and path.suffix != ".jsonl"):
+        files = sorted(path for path in self.folder.rglob("*") if path.is_file() and path not in self.lost)
+        if files := [path for path in files if path.suffix != ".jsonl"]:
             file = self.rng.choice(files)
-            self.lost.setdefault(file, file.read_bytes())
-            self.rng.choice([os.unlink, halve])(file)
+            self.lost[file] = file.read_bytes()
+            self.rng.choice([os.unlink, halve, *[flip] * (file.suffix == ".sigmf-data")])(file)
 
     def move(self):
         if self.folder.exists() and not self.away.exists():
@@ -179,6 +180,11 @@ class Mischief:
             patch.setattr(store.Store, "count_frames", mortal(store.Store.count_frames))
             self.desk.turns(3)
         self.desk.kill()
+
+    def kill_and_move(self):
+        self.work()
+        self.kill()
+        self.move()
 
     def restart(self):
         self.desk.restart()
@@ -220,18 +226,24 @@ class Mischief:
 
 
 ACTS = ["work"] * 10 + ["resume"] * 8 + ["put_back", "kill"] * 6 + ["move"] * 4 + ["delete", "restart", "pause"] * 2
-ACTS += ["go_on"]
+ACTS += ["go_on", *["kill_and_move", "delete"] * 3]
 
 
 @pytest.mark.parametrize("seed", range(10))
 def test_whatever_happens_the_accounts_agree_and_done_means_whole(desk, seed, monkeypatch):
     mischief = Mischief(desk, seed, monkeypatch)
-    for act in mischief.rng.choices(ACTS, k=40):
+    for act in mischief.rng.choices(ACTS, k=25):
         getattr(mischief, act)()
         if desk.job(mischief.number)["state"] != "done":
             desk.turns(1)
         if mischief.check() == "done":
             break
+    if mischief.check() != "done":
+        mischief.delete()
+        mischief.resume()
+    desk.ask("resume")
+    desk.wait(mischief.number)
+    mischief.check()
     for _ in range(2):  # Once all is put right, the job ends well.
         mischief.put_back()
         mischief.resume()
