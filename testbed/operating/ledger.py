@@ -18,7 +18,7 @@ from testbed.operating.store import Row, Store, counted
 from testbed.recording import Recorder, Recording
 from testbed.recording.disk import SYNC_SECONDS
 from testbed.recording.layout import END, INDEX, Damaged, Fault
-from testbed.recording.verifying import check_files, frame_faults, payload_fault
+from testbed.recording.verifying import check_files, fingerprint, frame_faults, payload_fault
 
 INTERRUPTED = "the controller stopped during the frame"
 _READING_SECONDS = 0.05
@@ -82,16 +82,13 @@ class Ledger:
         self.count()
         if (recorder := self._recorder) and recorder.frames:
             with self._naming_damage():
-                self._unread = self._unread or frame_faults(recorder.recording())
+                self._unread = self._unread or self._read_back(recorder)
                 until = time.monotonic() + _READING_SECONDS
                 for fault in self._unread:
                     if fault:
                         raise Damaged(fault)
                     if time.monotonic() > until:
                         return False
-                check_files(recording := recorder.recording())  # Reading a long one takes minutes.
-                if fault := payload_fault(recording):
-                    raise Damaged(fault)
                 recorder.close()
             if not (recorder.folder / END).exists():
                 raise RunError(f"cannot mark the end of {recorder.folder}. Free some space, and resume the job.")
@@ -121,6 +118,15 @@ class Ledger:
                     self._record_missing_drops()
                 with suppress(RunError):
                     self._recorder.close()
+
+    def _read_back(self, recorder: Recorder) -> Iterator[str | None]:
+        """A long recording takes minutes, so it is read again if anything has touched it meanwhile."""
+        assert self._folder is not None
+        read = None
+        while read != (read := fingerprint(through(self._folder))):
+            recording = recorder.recording()
+            yield payload_fault(recording)
+            yield from frame_faults(recording)
 
     def _open_folder(self, record: Path, create: bool) -> None:
         if self._folder is None:

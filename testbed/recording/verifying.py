@@ -67,3 +67,9 @@ def check_files(recording: Recording) -> None:
             with reading(path := frame_file(recording.folder, position, ending)):
                 if written not in (size := path.stat().st_size, None):
                     raise ValueError(f"it has {size} bytes, not {written}")
+
+
+def fingerprint(folder: Path) -> int:
+    """A number that changes when any file in a folder is written, added or removed."""
+    statuses = ((path, path.stat()) for path in folder.rglob("*") if path.is_file())
+    return sum(hash((path, status.st_size, status.st_mtime_ns)) for path, status in statuses)

@@ -206,7 +206,8 @@ def test_a_queue_that_0_1_0_left_half_done_finishes_with_its_own_precoder(lab):
     assert lab.client.figures(2)["downlink"] == lab.client.figures(1)["downlink"]
     (again,) = lab.client.rerun(3)["jobs"]
     lab.client.wait(again)
-    then = figures(*TINY, "processing.precoder=zf", "sim.clock_drift=false", frames=2)["downlink"]
+    off = (f"{key}=false" for key in ("sim.clock_drift", "users.track_clock", "processing.prediction"))
+    then = figures(*TINY, "processing.precoder=zf", *off, frames=2)["downlink"]
     assert lab.client.figures(3)["downlink"] == lab.client.figures(again)["downlink"] == then
     assert lab.client.figures(new)["downlink"] == figures(*TINY, frames=2)["downlink"] != then
 

@@ -64,6 +64,14 @@ def test_resuming_does_not_make_a_damaged_job_done_until_its_file_is_back(desk, 
     assert verify(desk.folder / "night")["whole"]
 
 
+def test_a_file_that_is_harmed_after_it_was_read_back_is_noticed(desk, monkeypatch):
+    monkeypatch.setattr(ledger, "_READING_SECONDS", 0)
+    desk.schedule(frames=4, record="night")
+    desk.turns(1 + 4 + 3)
+    halve(desk.folder / "night/frames/00000/0000000-uplink.sigmf-meta")
+    assert "0000000-uplink.sigmf-meta is cut off" in desk.wait()["reason"]
+
+
 def test_a_folder_that_is_moved_keeps_the_frames_that_the_queue_counts(desk):
     desk.schedule(frames=9, record="night")
     desk.turns(4)
@@ -184,7 +192,8 @@ class Mischief:
     def kill_and_move(self):
         self.work()
         self.kill()
-        self.move()
+        if self.desk.job(self.number)["state"] != "done":
+            self.move()
 
     def restart(self):
         self.desk.restart()
@@ -206,7 +215,8 @@ class Mischief:
         """Returns the job's state."""
         job = self.desk.job(self.number)
         if job["state"] == "done":
-            assert [file for file in self.lost if file.name != "end.json" and self._counts(file)] == []
+            harmed = [file for file, kept in self.lost.items() if not file.exists() or file.read_bytes() != kept]
+            assert [file for file in harmed if file.name != "end.json" and self._counts(file)] == []
             assert verify(self.folder)["whole"]
         if not (self.folder / "frames.jsonl").exists() or self.folder / "recording.json" in self.lost:
             return job["state"]
