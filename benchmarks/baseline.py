@@ -1,4 +1,4 @@
-"""Runs the same few lines in this checkout and in release 0.1.0's, each with a cache of kernels of its own."""
+"""Runs the same few lines in this checkout and in the last release's, each with a cache of kernels of its own."""
 
 import os
 import subprocess
@@ -8,7 +8,7 @@ from io import BytesIO
 from pathlib import Path
 
 HERE = Path(__file__).parents[1]
-_RELEASE = "cb3a7d0"  # The commit of 0.1.0.
+RELEASE, _COMMIT = "0.2.0", "862ef45"
 
 
 class Checkout:
@@ -29,9 +29,9 @@ class Checkout:
 
 
 def released_sources(folder: Path) -> Path | None:
-    """Unpack 0.1.0 from the project's history into a folder; None if this checkout has no such history."""
+    """Unpack the last release from the project's history into a folder; None if this checkout has no such history."""
     try:
-        archive = subprocess.run(["git", "archive", _RELEASE], cwd=HERE, capture_output=True, check=True).stdout
+        archive = subprocess.run(["git", "archive", _COMMIT], cwd=HERE, capture_output=True, check=True).stdout
     except (OSError, subprocess.CalledProcessError):
         return None
     with tarfile.open(fileobj=BytesIO(archive)) as sources:

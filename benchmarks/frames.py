@@ -9,19 +9,11 @@ from threadpoolctl import threadpool_limits
 
 import testbed
 from benchmarks import wideband
-from benchmarks.baseline import Checkout
+from benchmarks.baseline import RELEASE, Checkout
 from benchmarks.timing import Row
 from testbed.metrics.results import FrameResult
 
 USERS, STEADY_FRAMES = 10, 12
-_ROUNDS = 5
-
-_FRAME = """
-import statistics, sys, time, testbed
-ends = []
-testbed.run("paper", int(sys.argv[1]), on_frame=lambda _: ends.append(time.perf_counter()))
-print(statistics.median(later - earlier for earlier, later in zip(ends, ends[1:])))
-"""
 
 
 def steady_rows(data: Path | None, seed: int) -> list[Row]:
@@ -71,18 +63,13 @@ def steady_rows(data: Path | None, seed: int) -> list[Row]:
 
 
 def release_rows(ours: Checkout, released: Checkout) -> list[Row]:
-    """The default run beside 0.1.0's. Neither checkout may have compiled anything yet."""
+    """The first compilation beside the last release's. Neither checkout may have compiled anything yet."""
     old_wait, wait = (_seconds_to_start(each) - _seconds_to_start(each) for each in (released, ours))
-    turns = np.array([[float(each.run(_FRAME, 20)) for each in (released, ours)] for _ in range(_ROUNDS)])
-    old_frame, share = np.median(turns[:, 0]), np.median(turns[:, 1] / turns[:, 0])
-    frame, compiling = f"{1e3 * share * old_frame:.0f} ms: {share:.2f}", f"{wait:.1f} s: {wait / old_wait:.2f}"
-    return [
-        Row("The default frame", f"0.1.0, {1e3 * old_frame:.0f} ms", f"{frame} of it", "half", bool(share <= 0.5)),
-        Row("The first compilation", f"0.1.0, {old_wait:.1f} s", f"{compiling} of it", "half", 2 * wait <= old_wait),
-    ]
+    compiling = f"{wait:.1f} s: {wait / old_wait:.2f} of it"
+    return [Row("The first compilation", f"{RELEASE}, {old_wait:.1f} s", compiling, "report", None)]
 
 
 def _seconds_to_start(checkout: Checkout) -> float:
     start = time.perf_counter()
-    checkout.run(_FRAME, 2)
+    checkout.run("import testbed; testbed.run('paper', 2)")
     return time.perf_counter() - start

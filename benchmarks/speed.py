@@ -1,6 +1,6 @@
 """Prints the speed table, every ratio from this one run: `python -m benchmarks.speed [OPTIONS] [PART ...]`.
 
-The parts are release, cold, steady, scaling and kernels; all of them run if none is named.
+The parts are release, live, cold, steady, scaling and kernels; all of them run if none is named.
 """
 
 import subprocess
@@ -12,14 +12,14 @@ from pathlib import Path
 
 import click
 
-from benchmarks import frames, mnomp, modem, scaling, wideband
-from benchmarks.baseline import HERE, Checkout, released_sources
+from benchmarks import frames, live, mnomp, modem, scaling, wideband
+from benchmarks.baseline import HERE, RELEASE, Checkout, released_sources
 from benchmarks.timing import Row, median_seconds
 from testbed.nodes import local_fleet
 from testbed.runs.experiment import Experiment
 from tests.simulated import experiment
 
-PARTS = ("release", "cold", "steady", "scaling", "kernels")
+PARTS = ("release", "live", "cold", "steady", "scaling", "kernels")
 _FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 
 
@@ -44,7 +44,7 @@ def help_time() -> Row:
 @click.command(help=__doc__)
 @click.argument("parts", nargs=-1, type=click.Choice(PARTS))
 @click.option("--data", type=_FOLDER, help="Holds tr38901/channels.npz. Without it, generated channels stand in.")
-@click.option("--baseline", type=_FOLDER, help="The sources of 0.1.0. Without it, they come from the git history.")
+@click.option("--baseline", type=_FOLDER, help=f"The sources of {RELEASE}, if they are not to come from git.")
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Of the receivers and the noise.")
 def main(parts: tuple[str, ...], data: Path | None, baseline: Path | None, seed: int) -> None:
     """Print Markdown."""
@@ -56,9 +56,10 @@ def main(parts: tuple[str, ...], data: Path | None, baseline: Path | None, seed:
         ours, released = Checkout(HERE, scratch / "ours"), Checkout(sources, scratch / "released") if sources else None
         click.echo(f"The four scenes are {f'read from {data}' if data else 'generated, since --data names no folder'}.")
         if released is None:
-            click.echo("Nothing is compared with 0.1.0, which is not in the git history. Name it with --baseline.")
+            click.echo(f"Nothing is compared with {RELEASE}, which is not in the git history. Name it with --baseline.")
         tables: dict[str, Callable[[], Iterable[Row]]] = {
             "release": lambda: frames.release_rows(ours, released) if released else [],
+            "live": lambda: live.rows(ours, released, seed) if released else [],
             "cold": lambda: wideband.rows(data, released, seed),
             "steady": lambda: frames.steady_rows(data, seed),
             "scaling": scaling.rows,

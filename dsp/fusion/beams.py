@@ -8,12 +8,10 @@ import numpy as np
 
 from dsp.csi import ChannelEstimate, CsiReport, SoundedBeams
 from dsp.delay import smooth_band
+from dsp.fusion import tuning
 from dsp.mimo.beam_sounding import fuse_beam_gains
 from dsp.mimo.error import error_power, mean_error_var
 from dsp.motion.alignment import mean_power
-
-_NOISY_SHARE = 0.5
-"""Of a correction by an earlier report, taken as noise when it is filtered across the band."""
 
 
 class BeamReport(NamedTuple):
@@ -57,14 +55,14 @@ def _from_earlier(
     """One user's estimate after a report of an earlier frame; None if that has aged too far to add anything."""
     row = replace(row, noise_var=0.0)  # The row keeps its scale.
     error_var, power = float(mean_error_var(row)[0]), float(mean_power(row.channel)[0])
-    if change * (power + error_var) > error_var / 4:
+    if change * (power + error_var) > tuning.STILL_OF_USE * error_var:
         return None
     corrected = fuse_beam_gains(row, report.beams, {0: report.gains}, subcarriers, np.array([change]))
     if not corrected.sounded:
         return None
     # The next beams are made from this row, and their gains can be filtered only if it is smooth across the band.
     step = (corrected.channel - row.channel).mT
-    smoothed, _ = smooth_band(step, subcarriers, _NOISY_SHARE * mean_power(step), subcarriers)
+    smoothed, _ = smooth_band(step, subcarriers, tuning.NOISY_SHARE * mean_power(step), subcarriers)
     return replace(corrected, channel=row.channel + smoothed.mT)
 
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from dsp.checks import broadcast, finite_array, receive_indices, variance
 from dsp.csi import ChannelEstimate, CsiReport, Measurement
+from dsp.fusion import tuning
 from dsp.fusion.beams import BeamReport, with_beam_reports
 from dsp.fusion.memory import SoundingMemory
 from dsp.fusion.reciprocity import BeamRatios, Reciprocity, measure_ratio
@@ -17,7 +18,7 @@ from dsp.mimo.error import scale_users
 from dsp.motion.ageing import change_between, changed_share
 from dsp.motion.alignment import mean_power
 from dsp.motion.track import Track
-from dsp.motion.tuning import SURPRISE
+from dsp.motion.tuning import TRACK
 
 PlaneWaves = Callable[[Sequence[int], float], ChannelEstimate]
 """Transfers some users' latest pilots to all M antennas, for a time in seconds. It has a row for every user."""
@@ -139,7 +140,7 @@ class ChannelFusion:
         moved = changed_share(track.rate, reports.time - track.looks.latest()[2])
         gain = track.observe("sounding", heard / self.ratio, heard_var, np.full(len(users), reports.time))
         # A user cannot see all of its error, such as echoes beyond the prefix. The pilots may hold half of the misfit.
-        unowned = np.maximum(track.step + ratio_var - SURPRISE * moved, 0) / 2 * (track.step > 0)
+        unowned = np.maximum(track.step + ratio_var - TRACK.surprise * moved, 0) * tuning.UNOWNED * (track.step > 0)
         error_var = (error_var + unowned * mean_power(sounding)) / np.abs(gain[:, 0]) ** 2
         self._later(self._memory.take(users, sounding / gain[..., None], error_var, reports.time))
         self._beam_reports = {user: report for user, report in self._beam_reports.items() if not users[user]}

@@ -8,15 +8,11 @@ import numpy as np
 from dsp.compiled import kernel, subkernel
 from dsp.fusion import tuning
 from dsp.fusion.refreshing import CHANGES, Span, orthogonal_on, refresh
-from dsp.fusion.tuning import LEAST_EXPLAINED, PRIOR_FLOOR
+from dsp.motion import tuning as motion_tuning
 from dsp.motion.ageing import aged_var, change_between
 from dsp.motion.alignment import align, independent_subcarriers, mean_power
 from dsp.motion.looks import no_looks
 from dsp.motion.track import Forecast, Track
-from dsp.motion.tuning import FULL_LOOKS, SURPRISE
-
-_FIRST_CHANGES = np.concatenate([[4.0], np.ones(len(CHANGES) - 2), [6.0]])
-"""Rest and a new channel are likelier than any one step between them."""
 
 
 class SoundingMemory:
@@ -30,9 +26,10 @@ class SoundingMemory:
         users, rank = len(track.rate), min(tuning.MOST_RANK, antennas)
         self._track, self._receive, self._subcarriers = track, receive, subcarriers
         self._transmit_only = ~np.isin(np.arange(antennas), receive)
-        self.looks = no_looks(users, FULL_LOOKS, len(subcarriers), antennas)
+        self.looks = no_looks(users, motion_tuning.FULL_LOOKS, len(subcarriers), antennas)
         self._covariance_root = np.zeros((users, antennas, rank), complex)
         self._span = self._heard_span = Span(self._covariance_root.copy(), np.ones(users))
+        self._first_changes = np.concatenate([[tuning.REST], np.ones(len(CHANGES) - 2), [tuning.NEW_CHANNEL]])
         self._shapes = np.tile(tuning.FIRST_SHAPES, (users, 1))
         self._inflation = np.ones(users)
         """How many times more the other antennas have changed than the two-way ones showed."""
@@ -52,7 +49,7 @@ class SoundingMemory:
         earlier, times = self._track.foresee(self.looks, time, smooth=True), np.full(len(users), time)
         change, noise = change_between(earlier.values, earlier.noise_var, values, error_var, None)
         compared = users & self.looks.known
-        self.looks.held[users & (change > SURPRISE * (earlier.ageing + noise))] = 0
+        self.looks.held[users & (change > motion_tuning.TRACK.surprise * (earlier.ageing + noise))] = 0
         self.looks.add(users, values, error_var, times)
         self._longest_step[users], self._fresh[users] = 0, True
         return partial(self._learn, users, compared, earlier, values, error_var)
@@ -66,11 +63,21 @@ class SoundingMemory:
         """
         sounded, prior = self._track.foresee(self.looks, time, True, predict), np.empty(self._prior_shape)
         likely = np.where(sounded.predicted & predict, sounded.ageing - two_way.ageing, self._longest_step)
-        _fill_prior(likely, self._fresh, self._shapes, prior)
+        _fill_prior(self._first_changes, tuning.PRIOR_FLOOR, likely, self._fresh, self._shapes, prior)
         heard = channel, error_var, self._receive
         found, found_var, _ = refresh(*sounded[:2], *heard, self._heard_span, prior, self._subcarriers)
         remembered = np.empty(len(found), bool)
-        _finish(found, found_var, *heard, self._transmit_only, self._inflation, self._fresh, two_way.ageing, remembered)
+        _finish(
+            found,
+            found_var,
+            *heard,
+            self._transmit_only,
+            self._inflation,
+            self._fresh,
+            two_way.ageing,
+            tuning.LEAST_EXPLAINED,
+            remembered,
+        )
         return found, found_var, remembered
 
     def _learn(
@@ -94,10 +101,10 @@ class SoundingMemory:
 
     def _test(self, users: np.ndarray, earlier: Forecast, values: np.ndarray, error_var: np.ndarray) -> None:
         """Learn how the change was spread, and how well the two-way antennas showed it."""
-        prior, every = _FIRST_CHANGES[:, None] * self._shapes[:, None], np.arange(values.shape[2])
+        prior, every = self._first_changes[:, None] * self._shapes[:, None], np.arange(values.shape[2])
         errors, others = np.repeat(error_var[:, None], len(every), axis=1), self._transmit_only
         shapes = refresh(*earlier[:2], values, errors, every, self._span, prior, self._subcarriers).probability.sum(1)
-        self._shapes[users] = shapes[users] + 10 * tuning.PRIOR_FLOOR * (tuning.FIRST_SHAPES - shapes[users])
+        self._shapes[users] = 0.95 * shapes[users] + 0.05 * np.array(tuning.FIRST_SHAPES)
         if others.any():
             two_way = values[..., self._receive], errors[:, self._receive], self._receive
             found, found_var, _ = refresh(*earlier[:2], *two_way, self._heard_span, prior, self._subcarriers)
@@ -107,11 +114,13 @@ class SoundingMemory:
 
 
 @kernel(_nrt=False)
-def _fill_prior(likely: np.ndarray, fresh: np.ndarray, shapes: np.ndarray, prior: np.ndarray) -> None:
+def _fill_prior(
+    first: np.ndarray, floor: float, likely: np.ndarray, fresh: np.ndarray, shapes: np.ndarray, prior: np.ndarray
+) -> None:
     """Hardly any change is far below the `likely` one, and none is far above it straight after a sounding."""
     for k in range(len(prior)):
         for c in range(len(CHANGES)):
-            weight = _FIRST_CHANGES[c] * (PRIOR_FLOOR if CHANGES[c] < likely[k] / 2 else 1.0)
+            weight = first[c] * (floor if CHANGES[c] < likely[k] / 2 else 1.0)
             possible = not (fresh[k] and c and CHANGES[c - 1] >= likely[k])
             for d in range(prior.shape[2]):
                 prior[k, c, d] = weight * shapes[k, d] * possible
@@ -128,6 +137,7 @@ def _finish(
     inflation: np.ndarray,
     fresh: np.ndarray,
     ageing: np.ndarray,
+    least_explained: float,
     remembered: np.ndarray,
 ) -> None:
     """Put the two-way antennas alone in place of a sounding that has gone stale, and add the error of ageing."""
@@ -138,7 +148,7 @@ def _finish(
             if transmit_only[m]:
                 error_var[k, m] *= 1.0 if fresh[k] else inflation[k]
                 explained, unknown = explained + _power(channel[k, :, m]), unknown + error_var[k, m]
-        remembered[k] = error_var[k, receive[0]] > 0 and explained >= LEAST_EXPLAINED * (explained + unknown)
+        remembered[k] = error_var[k, receive[0]] > 0 and explained >= least_explained * (explained + unknown)
         if not remembered[k]:
             for n in range(len(receive)):
                 heard += _power(two_way[k, :, n]) / len(receive)

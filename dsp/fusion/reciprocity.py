@@ -8,7 +8,7 @@ import numpy as np
 
 from dsp.csi import ChannelEstimate, CsiReport
 from dsp.delay import bulk_delay, delay_ramp
-from dsp.fusion.tuning import MOST_DRIFT, OUTLIER
+from dsp.fusion import tuning
 from dsp.motion.alignment import best_gain, mean_power
 
 _LEAST_ERROR = 1e-9
@@ -37,7 +37,7 @@ class Reciprocity:
     def variance(self, time: float) -> np.ndarray:
         """(N,) of the ratio's error, at a time in seconds."""
         elapsed = 0.0 if self._measured_at is None else abs(time - self._measured_at)
-        return self._variance + min(self._drift * elapsed, MOST_DRIFT)
+        return self._variance + min(self._drift * elapsed, tuning.MOST_DRIFT)
 
     def to_downlink(self, pilots: np.ndarray, error_var: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
         """(K, F, N) at the receivers, with a (K,) error -> from the DACs, with a (K, N) error that has the ratio's."""
@@ -53,10 +53,10 @@ class Reciprocity:
         innovation_var = np.mean(np.abs(step) ** 2, axis=0)
         level = float(np.mean(innovation_var / expected))
         moved = (level - 1) / np.mean(1 / expected) * (level > 1 + 3 / len(expected) ** 0.5)
-        prior_var = self.variance(time) + np.maximum(moved, innovation_var - OUTLIER * expected)
+        prior_var = self.variance(time) + np.maximum(moved, innovation_var - tuning.OUTLIER * expected)
         if self._measured_at is not None and time > self._measured_at:
             drift = (self._drift + moved / (time - self._measured_at)) if moved else self._drift / 2
-            self._drift = drift if moved < MOST_DRIFT else 0.0
+            self._drift = drift if moved < tuning.MOST_DRIFT else 0.0
         kalman_gain = prior_var / (prior_var + variance)
         ratio = self.ratio + kalman_gain * step
         self.ratio = (ratio / mean_power(ratio) ** 0.5).astype(np.complex64)

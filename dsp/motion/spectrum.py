@@ -14,12 +14,12 @@ import numpy as np
 
 from dsp.compiled import kernel, step, subkernel
 from dsp.mimo.inversion import invert_hermitian
-from dsp.motion.tuning import LEARNING_STEPS, SPECTRUM_STEP
 
-_SLOWEST, _FASTEST = 0.05, 1500.0
-_SHIFTS = int(math.log(_FASTEST / _SLOWEST, SPECTRUM_STEP))
-_TURNS = 2 * np.pi * _SLOWEST * SPECTRUM_STEP ** np.arange(_SHIFTS)
-_WIDTH = math.log(SPECTRUM_STEP) / 2
+_SLOWEST, _FASTEST, _RATIO = 0.05, 1500.0, 1.5
+"""The shifts in Hz, and the ratio of neighbouring ones."""
+_SHIFTS = int(math.log(_FASTEST / _SLOWEST, _RATIO))
+_TURNS = 2 * np.pi * _SLOWEST * _RATIO ** np.arange(_SHIFTS)
+_WIDTH = math.log(_RATIO) / 2
 FIRST_POWER = np.concatenate([[1], *[(1 + _TURNS / (2 * np.pi * 10)) ** -2] * 2])
 """Where the looks cannot tell two shifts apart, the slower one wins."""
 FIRST_POWER /= FIRST_POWER.sum()
@@ -83,7 +83,13 @@ def wiener(
 
 @kernel(_nrt=False)
 def learn_spectrum(
-    power: np.ndarray, gram: np.ndarray, times: np.ndarray, error_var: np.ndarray, newest: int, work: np.ndarray
+    power: np.ndarray,
+    gram: np.ndarray,
+    times: np.ndarray,
+    error_var: np.ndarray,
+    newest: int,
+    steps: int,
+    work: np.ndarray,
 ) -> None:
     """Step toward the spectrum that best explains the looks (Wipf and Rao, IEEE Trans. Signal Processing, 2007).
 
@@ -91,7 +97,7 @@ def learn_spectrum(
     """
     count = (len(work) - 3) // 2
     inverse, half, found, expected = work[: count + 1, :count], work[count + 1 : -2], work[-2], work[-1]
-    for _ in range(LEARNING_STEPS):
+    for _ in range(steps):
         _fill_inverse(power, times, error_var, newest, inverse)
         for i in range(count):
             for j in range(count):

@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsp.motion import track_kernels
+from dsp.motion import track_kernels, tuning
 from dsp.motion.alignment import best_ramp
 from dsp.motion.looks import Looks, no_looks
 from dsp.motion.spectrum import FIRST_POWER, learn_spectrum
 from dsp.motion.track_kernels import ALIGN, HOLD, MOVING, SMOOTH, SMOOTH_ONLY
-from dsp.motion.tuning import LOOKS
 
 
 class Forecast(NamedTuple):
@@ -39,10 +38,10 @@ class Track:
         self._subcarriers, self._spectra = subcarriers, np.tile(FIRST_POWER, (users, 1))
         self._users = np.zeros(users, track_kernels.USER)
         self._users["highest_rate"] = np.inf
-        self.looks = no_looks(users, LOOKS, len(subcarriers), antennas)
+        self.looks = no_looks(users, tuning.LOOKS, len(subcarriers), antennas)
         self.rate, self.step = self._users["rate"], self._users["step"]
         self._levels: dict[str, np.ndarray] = defaultdict(lambda: np.zeros((users, 2)))
-        self._work = np.empty((2 * LOOKS + 3, max(LOOKS, len(FIRST_POWER))), complex)
+        self._work = np.empty((2 * tuning.LOOKS + 3, max(tuning.LOOKS, len(FIRST_POWER))), complex)
 
     @property
     def proven(self) -> np.ndarray:
@@ -57,7 +56,7 @@ class Track:
         new = np.ascontiguousarray(values, np.complex64), np.array(error_var, float), np.array(times, float)
         expected, figures = self._foresee(self.looks, new[2], ALIGN)
         gain, own = best_ramp(expected, new[0], self._subcarriers), (self._users, self._spectra, self.looks)
-        track_kernels.take_looks(*own, self._levels[kind], *new, expected, figures, gain)
+        track_kernels.take_looks(tuning.TRACK, *own, self._levels[kind], *new, expected, figures, gain)
         return gain
 
     def foresee(self, looks: Looks, time: float, smooth: bool = False, predict: bool = True) -> Forecast:
@@ -80,12 +79,13 @@ class Track:
         """End a frame, and learn the spectra from its looks."""
         looks = self.looks
         for user in np.flatnonzero(self._users["in_frame"] * (looks.held > 1)).tolist():
-            flat, work = looks.values[user].reshape(LOOKS, -1), self._work[: 2 * looks.held[user] + 3]
+            flat, work = looks.values[user].reshape(tuning.LOOKS, -1), self._work[: 2 * looks.held[user] + 3]
             gram = flat @ flat.conj().T / np.float32(flat.shape[1])
-            learn_spectrum(self._spectra[user], gram, looks.time[user], looks.error_var[user], looks.newest[user], work)
+            own = looks.time[user], looks.error_var[user], looks.newest[user]
+            learn_spectrum(self._spectra[user], gram, *own, tuning.LEARNING_STEPS, work)
         self._users["in_frame"], self._users["highest_rate"] = 0, np.inf
 
     def _foresee(self, looks: Looks, times: np.ndarray, mode: int) -> tuple[np.ndarray, np.ndarray]:
         values, figures = np.zeros((len(times), *looks.values.shape[2:]), np.complex64), np.zeros((3, len(times)))
-        track_kernels.foresee(self._users, self._spectra, looks, times, mode, self._work, values, figures)
+        track_kernels.foresee(tuning.TRACK, self._users, self._spectra, looks, times, mode, self._work, values, figures)
         return values, figures

@@ -1,6 +1,7 @@
 """What a `Track` does for each user, compiled because the downlink waits for it."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from dsp.compiled import kernel, step, subkernel
 from dsp.motion.ageing import ageing_rate, changed_share
 from dsp.motion.looks import Looks, next_place
 from dsp.motion.spectrum import FIRST_POWER, wiener
-from dsp.motion.tuning import MEMORY, REPLACED, SAME_CHANNEL, SURPRISE
+from dsp.motion.tuning import TrackTuning
 
 USER = np.dtype(
     [
@@ -32,8 +33,15 @@ def _power(value: complex) -> float:
     return value.real * value.real + value.imag * value.imag
 
 
+@step
+def _optimism(tuning: TrackTuning, user: Any) -> float:
+    """How many times more the filter has missed than it expected to."""
+    return min(max(user.missed / user.foreseen, 1.0), tuning.most_optimism)
+
+
 @kernel(_nrt=False)
 def foresee(
+    tuning: TrackTuning,
     users: np.ndarray,
     spectra: np.ndarray,
     looks: Looks,
@@ -60,7 +68,7 @@ def foresee(
                 spectra[k], looks.time[k], looks.error_var[k], newest, time, work[: count + 2, :count]
             )
             if mode != ALIGN:
-                unforeseen = min((unforeseen + left_var) * max(user.missed / user.foreseen, 1.0) - left_var, 1.0)
+                unforeseen = min((unforeseen + left_var) * _optimism(tuning, user) - left_var, 1.0)
             if mode == SMOOTH_ONLY:
                 unforeseen += (1 - unforeseen) * ageing
             filtered = unforeseen < 0.999 if mode == ALIGN else left_var + unforeseen < noise_var + ageing
@@ -76,6 +84,7 @@ def foresee(
 
 @kernel(_nrt=False)
 def take_looks(
+    tuning: TrackTuning,
     users: np.ndarray,
     spectra: np.ndarray,
     looks: Looks,
@@ -113,10 +122,13 @@ def take_looks(
             noise = own_noise + min(looks.error_var[k, looks.newest[k]] * entries / last_power, 1.0)
             held = max(1 - _power(with_last) / (power * last_power), 0.0)
             user.step = max(held - noise, 0.0)
-            _judge(user, missed, figures[0, k] + figures[1, k] + own_noise, held, noise, seconds, figures[2, k] > 0)
-            _measure_rate(user, noise / math.sqrt(antennas), seconds)
-        if followed and missed < REPLACED + noise / 2:
-            level = _level(levels[k], math.sqrt(power / last_power), (user.step + noise / subcarriers) / antennas)
+            _judge(
+                tuning, user, missed, figures[0, k] + figures[1, k] + own_noise, held, noise, seconds, figures[2, k] > 0
+            )
+            _measure_rate(tuning, user, noise / math.sqrt(antennas), seconds)
+        if followed and missed < tuning.replaced + noise / 2:
+            spread = (user.step + noise / subcarriers) / antennas
+            level = _level(levels[k], math.sqrt(power / last_power), tuning.steady_level * spread)
         else:
             looks.held[k], user.began, user.missed, user.foreseen, user.held = 0, times[k], 0.0, 0.0, 0.0
             level, levels[k, 0], levels[k, 1] = math.sqrt(power / entries), math.sqrt(power / entries), 1
@@ -133,37 +145,44 @@ def take_looks(
 
 @subkernel(_nrt=False)
 def _judge(
-    user: np.record, missed: float, foreseen: float, held: float, noise: float, seconds: float, filtered: bool
+    tuning: TrackTuning,
+    user: Any,
+    missed: float,
+    foreseen: float,
+    held: float,
+    noise: float,
+    seconds: float,
+    filtered: bool,
 ) -> None:
     """Note how a forecast did, against its own word and against holding."""
     due = changed_share(user.rate, seconds) + noise
     if user.missed < user.held:
-        due = foreseen * max(user.missed / user.foreseen, 1.0)
-    user.surprise = max(missed - SURPRISE * due, 0.0)
+        due = foreseen * _optimism(tuning, user)
+    user.surprise = max(missed - tuning.surprise * due, 0.0)
     if filtered:
-        user.missed += MEMORY * (missed - user.missed)
-        user.foreseen += MEMORY * (foreseen + 1e-12 - user.foreseen)
-        user.held += MEMORY * (held - user.held)
+        user.missed += tuning.memory * (missed - user.missed)
+        user.foreseen += tuning.memory * (foreseen + 1e-12 - user.foreseen)
+        user.held += tuning.memory * (held - user.held)
 
 
 @subkernel(_nrt=False)
-def _measure_rate(user: np.record, spread: float, seconds: float) -> None:
+def _measure_rate(tuning: TrackTuning, user: Any, spread: float, seconds: float) -> None:
     """The long time between frames measures a slow change far better, but it can miss whole turns."""
     if seconds <= 0:
         return
     likely = ageing_rate(user.step - spread, seconds)
-    if not user.in_frame and user.step < SAME_CHANNEL:
+    if not user.in_frame and user.step < tuning.same_channel:
         user.rate, user.highest_rate = likely, ageing_rate(user.step + 3 * spread, seconds)
     elif user.in_frame and not ageing_rate(user.step - 3 * spread, seconds) <= user.highest_rate < np.inf:
         user.rate = likely
 
 
 @step
-def _level(own: np.ndarray, seen: float, share_var: float) -> float:
+def _level(own: np.ndarray, seen: float, reach: float) -> float:
     """The amplitude of a look. A radio's gain seldom changes, and fitting it to every look would distort the fading.
 
-    `own` holds it, and how many looks agree on it.
+    `own` holds it, and how many looks agree on it. One within a share `sqrt(reach)` of it agrees.
     """
-    own[1] = own[1] + 1 if (seen - own[0]) ** 2 < 9 * share_var * seen**2 else 1
+    own[1] = own[1] + 1 if (seen - own[0]) ** 2 < reach * seen**2 else 1
     own[0] += (seen - own[0]) / own[1]
     return own[0]

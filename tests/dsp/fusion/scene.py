@@ -25,6 +25,8 @@ class Scene:
         self.fusion = ChannelFusion(self.receive, antennas, BAND)
         self._delays = np.linspace(0, spread, paths)
         self._cosines = self.rng.uniform(-1, 1, (users, paths))
+        self.gains = 0.5, 2
+        """Between which that of each measurement lies."""
         self.walked = np.zeros(users)
         """In wavelengths."""
         self.redraw()
@@ -51,7 +53,7 @@ class Scene:
     def measured(self, values, time=0.0):
         """With noise, and with a gain, a phase and a delay that are new for each user."""
         shape = (len(values), 1, 1)
-        gain = self.rng.uniform(0.5, 2, shape) * np.exp(2j * np.pi * self.rng.random(shape))
+        gain = self.rng.uniform(*self.gains, shape) * np.exp(2j * np.pi * self.rng.random(shape))
         ramp = np.exp(-2j * np.pi * self.rng.uniform(-0.1, 0.1, shape) * BAND[:, None])
         noisy = (values + self.noise**0.5 * complex_normal(self.rng, *values.shape)) * gain * ramp
         return ChannelEstimate(noisy, self.noise * abs(gain[..., 0]) ** 2, 0.0, time)
@@ -79,3 +81,20 @@ class Scene:
 
     def ratio_error(self):
         return aligned_nmse(self.fusion.ratio, (self.transmit / self.hear)[:, self.receive], BAND)
+
+
+class Waves:
+    """A stand-in for the plane-wave transfer, with a true and a claimed error at the antennas that only transmit."""
+
+    def __init__(self, scene, true, claimed):
+        self.scene, self.true, self.claimed, self.calls = scene, true, claimed, 0
+
+    def __call__(self, users, time):
+        scene, self.calls = self.scene, self.calls + 1
+        air, heard = scene.air, scene.air[..., scene.receive]
+        mixed = (1 - self.true) ** 0.5 * air + self.true**0.5 * complex_normal(scene.rng, len(air), 1, air.shape[2])
+        channel, error_var = mixed * (1 - self.claimed) ** 0.5, np.full(air.shape[::2], self.claimed)
+        channel[..., scene.receive], error_var[:, scene.receive] = heard, 1e-4
+        own = np.vecdot(heard, scene.uplink.channel) / np.vecdot(heard, heard)
+        self.last = ChannelEstimate(channel * own[..., None], error_var * np.mean(abs(own) ** 2, 1)[:, None], 0)
+        return self.last

@@ -12,7 +12,7 @@ from dsp.mimo.beam_sounding import sounding_beams
 from dsp.mimo.error import error_power
 from dsp.mimo.error_aware import error_aware_weights
 from dsp.motion.alignment import independent_subcarriers
-from tests.dsp.fusion.scene import BAND, Scene, decibels
+from tests.dsp.fusion.scene import BAND, Scene, Waves, decibels
 from tests.dsp.transfer.plain_numpy import complex_normal
 
 seeds = st.integers(0, 10_000)
@@ -165,23 +165,6 @@ def test_drift_of_the_ratios_is_followed_and_enters_the_error():
     csi = scene.fusion.estimate(4.0)
     share = csi.error_var[:, scene.receive].sum() / np.mean(abs(csi.channel) ** 2, axis=1).sum()
     assert 0.003 < share < 0.03  # A frame's drift is 0.01.
-
-
-class Waves:
-    """A stand-in for the plane-wave transfer, with a true and a claimed error at the antennas that only transmit."""
-
-    def __init__(self, scene, true, claimed):
-        self.scene, self.true, self.claimed, self.calls = scene, true, claimed, 0
-
-    def __call__(self, users, time):
-        scene, self.calls = self.scene, self.calls + 1
-        air, heard = scene.air, scene.air[..., scene.receive]
-        mixed = (1 - self.true) ** 0.5 * air + self.true**0.5 * complex_normal(scene.rng, len(air), 1, air.shape[2])
-        channel, error_var = mixed * (1 - self.claimed) ** 0.5, np.full(air.shape[::2], self.claimed)
-        channel[..., scene.receive], error_var[:, scene.receive] = heard, 1e-4
-        own = np.vecdot(heard, scene.uplink.channel) / np.vecdot(heard, heard)
-        self.last = dsp.ChannelEstimate(channel * own[..., None], error_var * np.mean(abs(own) ** 2, 1)[:, None], 0)
-        return self.last
 
 
 def test_a_good_transfer_passes_as_it_is_when_the_sounding_is_stale():
