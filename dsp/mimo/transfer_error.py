@@ -54,8 +54,7 @@ def path_basis(paths: Paths, channel: np.ndarray, geometry: ArrayGeometry) -> tu
     The rows have unit power in all, at one antenna. A beam that avoids them still avoids the user after it has moved.
     """
     strongest = np.argsort(-np.abs(paths.gain))[:_STRONGEST_PATHS]
-    row, column = np.divmod(np.arange(geometry.antennas), geometry.columns)
-    steering = np.exp(-2j * np.pi * paths.frequency[strongest] @ np.stack([column, row]))
+    steering = paths.waves(geometry)[strongest]
     basis = np.zeros((_STRONGEST_PATHS, geometry.antennas), complex)
     gain = np.abs(paths.gain[strongest])
     if not gain.any():

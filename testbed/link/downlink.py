@@ -77,7 +77,7 @@ class Sender:
         if self._sounding is None:
             following = self._layout.next_downlink(part)
             planned = self._plan(following) if self._knowledge.policy.weighs and following else None
-            self._decide_on_sounding(planned.rate if planned else None)
+            self._decide_on_sounding(planned.rate if planned and not self.log.spoilt else None)
         return bool(self._sounding)
 
     def sound(self, part: Part) -> ArrayBurst:
@@ -150,6 +150,8 @@ class Sender:
     def look_ahead(self) -> None:
         """End the frame's bursts: what its first downlink was expected to give tells what the next frame's will."""
         first = self.log.downlinks[0] if self.log.downlinks else None
+        if self.log.spoilt and not self._sounding:  # The dip is no ageing, and a sounding would not mend it.
+            return
         self._knowledge.outlook.take(first, sounded=bool(self._sounding))
         if first and self._knowledge.policy.weighs:
             self._knowledge.policy.count(first.rate)
