@@ -106,7 +106,15 @@ def clock(seeds: range, _: Path | None) -> Iterator[list[str]]:
             for key in ("frame_ms", "duty_cycle", "downlink_goodput", "uplink_goodput")
         )
         gap, sum_se = np.mean([(each["gap_ms"], each["downlink"]["sum_se"]) for each in runs], axis=0)
-        yield [name, f"{gap:.1f}", f"{frame:.0f}", f"{duty:.1%}", f"{sum_se:.1f}", f"{down / 1e6:.1f}", f"{up / 1e6:.1f}"]
+        yield [
+            name,
+            f"{gap:.1f}",
+            f"{frame:.0f}",
+            f"{duty:.1%}",
+            f"{sum_se:.1f}",
+            f"{down / 1e6:.1f}",
+            f"{up / 1e6:.1f}",
+        ]
 
 
 def _downlink(preset: str, frames: int, keys: dict[str, Any], seeds: range) -> dict[str, float]:
@@ -114,7 +122,9 @@ def _downlink(preset: str, frames: int, keys: dict[str, Any], seeds: range) -> d
         figures(*(f"{key}={value}" for key, value in keys.items()), f"seed={seed}", preset=preset, frames=frames)
         for seed in seeds
     ]
-    return {key: np.mean([each["downlink"][key] for each in runs]) for key in ("sum_se", "sinr_db", "predicted_sinr_db")}
+    return {
+        key: np.mean([each["downlink"][key] for each in runs]) for key in ("sum_se", "sinr_db", "predicted_sinr_db")
+    }
 
 
 def walking(seeds: range, _: Path | None) -> Iterator[list[str]]:

@@ -24,7 +24,12 @@ from tests.dsp.fusion.scene import BAND, Scene, Waves, decibels
 from tests.dsp.transfer.plain_numpy import complex_normal
 
 FRAMES, FRAME, NOISE = 24, 8e-3, 0.01
-MEASURES = {"rate": "sum SE lost, %", "expected": "expected error further off, dB", "transfers": "more transfers"}
+MEASURES = {
+    "learnt": "more looks kept to learn from",
+    "rate": "sum SE lost, %",
+    "expected": "expected error further off, dB",
+    "transfers": "more transfers",
+}
 
 
 class Story(NamedTuple):
@@ -32,45 +37,26 @@ class Story(NamedTuple):
 
     step: float = 0.0  # wavelengths in each frame
     period: int = 3  # of the soundings; 0 for none
-    event: Callable[[Scene, int], object] = lambda scene, frame: None  # ahead of each frame
+    event: Callable[[Scene], object] = lambda scene: None  # ahead of each frame
     scene: dict[str, Any] = {}  # noqa: RUF012
     waves: float | None = None  # the error of a plane-wave transfer, if there is one
     lost_beams: float | None = None  # the share of an R slot's reports that is lost, if there is one
     echoes: float = 0.0  # the power of an error that soundings do not own up to
 
 
-def _partly_new(share: float, every: int) -> Callable[[Scene, int], None]:
-    def event(scene: Scene, frame: int) -> None:
-        if frame % every == every - 1:
-            before = scene._signatures
-            scene.redraw()
-            scene._signatures = (1 - share) ** 0.5 * before + share**0.5 * scene._signatures
-
-    return event
+def _jump(scene: Scene) -> None:
+    scene.redraw()
 
 
-def _drift(radians: float, antennas: Callable[[Scene], Any], every: int = 1) -> Callable[[Scene, int], None]:
-    def event(scene: Scene, frame: int) -> None:
-        if frame % every == every - 1:
-            turns = np.exp(1j * radians * scene.rng.standard_normal(16))
-            scene.transmit[:, antennas(scene)] *= turns[antennas(scene)]
-
-    return event
+def _drift(scene: Scene) -> None:
+    scene.transmit[:, scene.transmit_only] *= np.exp(0.08j * scene.rng.standard_normal(16))[scene.transmit_only]
 
 
 STORIES = {
     "walking": Story(0.08),
-    "hurrying": Story(0.25),
-    "strolling": Story(0.01, 12),
-    "at rest": Story(0, 12),
-    "at rest, two receivers": Story(0, 12, scene={"receivers": 2, "spread": 0.0, "noise": 0.01}),
-    "starting": Story(0, 3, _partly_new(0.1, 7)),
-    "jumping": Story(0, 6, _partly_new(1, 1), {"spread": 0.0}),
-    "few paths": Story(0.05, 6, scene={"paths": 4, "spread": 0.0}),
+    "jumping": Story(0, 6, _jump, {"spread": 0.0}),
     "resolved paths": Story(0.15, 8, scene={"paths": 3, "spread": 0.3}),
-    "drift, unheard": Story(0, 2, _drift(0.08, lambda scene: scene.transmit_only)),
-    "drift, heard": Story(0, 3, _drift(0.05, lambda scene: scene.receive)),
-    "one chain moves": Story(0, 2, _drift(0.3, lambda scene: scene.receive[:1], 6), {"receivers": 8}),
+    "drift, unheard": Story(0, 2, _drift),
     "echoes": Story(0, 1, echoes=0.01),
     "no plane waves": Story(0, 0, scene={"calibrated": True}, waves=0.97),
     "beams, uncalibrated": Story(0, 0, waves=0.01, lost_beams=0),
@@ -78,39 +64,32 @@ STORIES = {
 }
 # By tuned value: what turns it off, the story that needs it, and the measure that then grows.
 HEURISTICS: dict[str, tuple[Any, str, str]] = {
-    "TRACK.replaced": (9.0, "", ""),
-    "TRACK.same_channel": (9.0, "", ""),
-    "TRACK.surprise": (1e9, "", ""),
-    "TRACK.memory": (1.0, "", ""),
-    "TRACK.most_optimism": (1.0, "", ""),
-    "TRACK.steady_level": (0.0, "", ""),
-    "LOOKS": (2, "", ""),
-    "FULL_LOOKS": (1, "", ""),
-    "LEARNING_STEPS": (0, "", ""),
-    "FIRST_SHAPES": ((1, 0, 0, 0, 0), "", ""),
-    "REST": (1.0, "", ""),
-    "NEW_CHANNEL": (1.0, "", ""),
-    "PRIOR_FLOOR": (1.0, "", ""),
-    "SPAN_MEMORY": (0.0, "", ""),
-    "MOST_RANK": (1, "", ""),
-    "MOST_INFLATION": (1.0, "", ""),
-    "UNOWNED": (0.0, "", ""),
-    "LEAST_EXPLAINED": (0.0, "", ""),
-    "LONGEST_REST": (1, "", ""),
-    "BORNE_OUT": (9.0, "", ""),
-    "STILL_OF_USE": (-1.0, "", ""),
-    "NOISY_SHARE": (0.0, "", ""),
-    "OUTLIER": (1e9, "", ""),
-    "MOST_DRIFT": (0.0, "", ""),
+    "TRACK.replaced": (9.0, "jumping", "learnt"),
+    "TRACK.same_channel": (9.0, "jumping", "rate"),
+    "TRACK.surprise": (1e9, "drift, unheard", "rate"),
+    "TRACK.memory": (1.0, "echoes", "rate"),
+    "TRACK.most_optimism": (1.0, "echoes", "rate"),
+    "TRACK.steady_level": (0.0, "walking", "rate"),
+    "LOOKS": (2, "walking", "rate"),
+    "FULL_LOOKS": (1, "walking", "rate"),
+    "LEARNING_STEPS": (0, "walking", "rate"),
+    "FIRST_SHAPES": ((1, 0, 0, 0, 0), "resolved paths", "rate"),
+    "MOST_RANK": (1, "resolved paths", "rate"),
+    "MOST_INFLATION": (1.0, "drift, unheard", "expected"),
+    "UNOWNED": (0.0, "echoes", "expected"),
+    "LEAST_EXPLAINED": (0.0, "no plane waves", "transfers"),
+    "LONGEST_REST": (1, "no plane waves", "transfers"),
+    "BORNE_OUT": (9.0, "beams, uncalibrated", "rate"),
+    "STILL_OF_USE": (-1.0, "beams, lost", "rate"),
 }
 
 
-def tell(story: Story, seed: int) -> tuple[float, float, int]:
-    """The sum SE, how far off the expected error is in dB, and how many transfers were asked for."""
+def tell(story: Story, seed: int) -> tuple[float, ...]:
+    """The sum SE, how far off the expected error is in dB, the transfers asked for, and the looks in the track."""
     scene, figures = Scene(seed, **{"spread": 0.1, "noise": 1e-3} | story.scene), []
     waves, scene.gains = story.waves and Waves(scene, story.waves, story.waves), (1, 1)
     for frame in range(FRAMES):
-        story.event(scene, frame)
+        story.event(scene)
         scene.pilots(time := frame * FRAME, plane_waves=waves or None)
         if story.period and frame % story.period == 0:
             echoes = story.echoes**0.5 * complex_normal(scene.rng, *scene.downlink.shape)
@@ -124,7 +103,7 @@ def tell(story: Story, seed: int) -> tuple[float, float, int]:
         true, expected = scene.errors(time + FRAME / 2)
         figures.append([rate, abs(decibels(expected.mean() / true.mean()))])
         scene.walked += story.step / 2
-    return *np.mean(figures[2:], axis=0), waves.calls if waves else 0
+    return *np.mean(figures[2:], axis=0), waves.calls if waves else 0, scene.fusion._track.looks.held.mean()
 
 
 @contextmanager
@@ -146,7 +125,8 @@ def cost(name: str, story: str, seeds: range) -> dict[str, float]:
     tuned = _as_tuned(story, seeds)
     with turned_off(name):
         off = np.mean([tell(STORIES[story], seed) for seed in seeds], axis=0)
-    return {"rate": 100 * (1 - off[0] / tuned[0]), "expected": off[1] - tuned[1], "transfers": off[2] - tuned[2]}
+    grown = dict(zip(("expected", "transfers", "learnt"), off[1:] - tuned[1:], strict=True))
+    return {"rate": 100 * (1 - off[0] / tuned[0])} | grown
 
 
 @click.command(help=__doc__)

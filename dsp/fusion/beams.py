@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dsp.csi import ChannelEstimate, CsiReport, SoundedBeams
-from dsp.delay import smooth_band
 from dsp.fusion import tuning
 from dsp.mimo.beam_sounding import fuse_beam_gains
 from dsp.mimo.error import error_power, mean_error_var
@@ -58,12 +57,7 @@ def _from_earlier(
     if change * (power + error_var) > tuning.STILL_OF_USE * error_var:
         return None
     corrected = fuse_beam_gains(row, report.beams, {0: report.gains}, subcarriers, np.array([change]))
-    if not corrected.sounded:
-        return None
-    # The next beams are made from this row, and their gains can be filtered only if it is smooth across the band.
-    step = (corrected.channel - row.channel).mT
-    smoothed, _ = smooth_band(step, subcarriers, tuning.NOISY_SHARE * mean_power(step), subcarriers)
-    return replace(corrected, channel=row.channel + smoothed.mT)
+    return corrected if corrected.sounded else None
 
 
 def _as_if_reported(row: ChannelEstimate, beams: np.ndarray) -> float:

@@ -131,11 +131,11 @@ class ChannelFusion:
             return
         sounding, error_var = reports.channel * users[:, None, None], reports.error_var.mean(axis=1)
         heard, pilots = sounding[..., self._receive], track.foresee(track.looks, reports.time, True, self._predict)
-        both = (each[users] for each in (*pilots[:3], heard, error_var))
-        self._learn_ratio(*measure_ratio(*both, self._subcarriers))
+        uplink = pilots.values[users], pilots.noise_var[users], pilots.ageing[users]
+        self._learn_ratio(*measure_ratio(*uplink, heard[users], error_var[users], self._subcarriers))
         if frame.plane_waves and not self._trust.chains_differ:
             self._later(partial(self._check_transfer, frame, users, reports))
-        ratio_var = self._reciprocity.variance(reports.time).mean()
+        ratio_var = self._reciprocity.variance.mean()
         heard_var = error_var + ratio_var * mean_power(heard)
         moved = changed_share(track.rate, reports.time - track.looks.latest()[2])
         gain = track.observe("sounding", heard / self.ratio, heard_var, np.full(len(users), reports.time))
@@ -174,7 +174,7 @@ class ChannelFusion:
         """The (K, F, M) downlink at a time in seconds, with its error; zero for a user that sent no pilots."""
         frame = self._latest()
         forecast = self._track.foresee(self._track.looks, time, True, self._predict)
-        two_way = self._reciprocity.to_downlink(forecast.values, forecast.noise_var, time)
+        two_way = self._reciprocity.to_downlink(forecast.values, forecast.noise_var)
         channel, error_var, remembered = self._memory.estimate(forecast, *two_way, time, self._predict)
         self.ageing, gain = forecast.ageing, frame.gain * (self._link_gain**0.5 * frame.present)[:, None]
         channel *= gain.astype(np.complex64)[..., None]
@@ -208,7 +208,7 @@ class ChannelFusion:
         if len(times) != len(self._link_gain):
             self._begin(len(times))
         gain = self._track.observe(kind, uplink.channel, uplink.error_var.mean(axis=1), times)
-        self._memory.note_step()
+        self._memory.note_look()
         return uplink, gain
 
     def _with_transfer(self, frame: _Frame, csi: ChannelEstimate, remembered: np.ndarray) -> ChannelEstimate:
@@ -236,7 +236,7 @@ class ChannelFusion:
         found = self._checked("transfer", frame.plane_waves(np.flatnonzero(users).tolist(), time), self._antennas)
         channel, error_var = found.channel.copy(), found.error_var.copy()
         channel[..., self._receive] *= self.ratio
-        error_var[:, self._receive] += np.outer(mean_power(frame.pilots.channel), self._reciprocity.variance(time))
+        error_var[:, self._receive] += np.outer(mean_power(frame.pilots.channel), self._reciprocity.variance)
         return scale_users(replace(found, channel=channel, error_var=error_var), self._link_gain)
 
     def _check_transfer(self, frame: _Frame, users: np.ndarray, reports: ChannelEstimate) -> None:
@@ -251,15 +251,13 @@ class ChannelFusion:
             if report.pilots is now:
                 changes[user] = changed_share(rate[user], time - report.time)
             else:
-                looks = (
-                    part for each in (report.pilots, now) for part in (each.channel[user], each.error_var[user, 0])
-                )
-                change, noise = change_between(*looks, self._subcarriers)
+                older = report.pilots.channel[user], report.pilots.error_var[user].mean()
+                change, noise = change_between(*older, now.channel[user], now.error_var[user].mean(), self._subcarriers)
                 changes[user] = min(changes[user] + change + noise / 2, 1.0)
         return changes
 
     def _learn_ratio(self, ratio: np.ndarray, error_var: np.ndarray) -> None:
-        self._reciprocity.update(ratio, error_var, self._latest().pilots.time)
+        self._reciprocity.update(ratio, error_var)
         self._trust.take_ratio(self.ratio)
 
     def _later(self, work: Callable[[], object]) -> None:

@@ -23,25 +23,19 @@ class SoundingMemory:
     """
 
     def __init__(self, track: Track, receive: np.ndarray, antennas: int, subcarriers: np.ndarray) -> None:
-        users, rank = len(track.rate), min(tuning.MOST_RANK, antennas)
+        users, rank = len(track.rate), min(tuning.MOST_RANK, antennas, len(subcarriers))
         self._track, self._receive, self._subcarriers = track, receive, subcarriers
         self._transmit_only = ~np.isin(np.arange(antennas), receive)
         self.looks = no_looks(users, motion_tuning.FULL_LOOKS, len(subcarriers), antennas)
-        self._covariance_root = np.zeros((users, antennas, rank), complex)
-        self._span = self._heard_span = Span(self._covariance_root.copy(), np.ones(users))
-        self._first_changes = np.concatenate([[tuning.REST], np.ones(len(CHANGES) - 2), [tuning.NEW_CHANNEL]])
+        self._span = self._heard_span = Span(np.zeros((users, antennas, rank), complex), np.ones(users))
         self._shapes = np.tile(tuning.FIRST_SHAPES, (users, 1))
         self._inflation = np.ones(users)
         """How many times more the other antennas have changed than the two-way ones showed."""
-        self._longest_step = np.zeros(users)
-        """Since the sounding. A user seldom walks back."""
         self._fresh = np.zeros(users, bool)
         """Whose sounding is the newest of all looks."""
-        self._prior_shape = users, len(CHANGES), len(tuning.FIRST_SHAPES)
 
-    def note_step(self) -> None:
+    def note_look(self) -> None:
         """The track has taken a look that is no sounding."""
-        np.maximum(self._longest_step, self._track.step, out=self._longest_step)
         self._fresh[:] = False
 
     def take(self, users: np.ndarray, values: np.ndarray, error_var: np.ndarray, time: float) -> Callable[[], None]:
@@ -51,7 +45,7 @@ class SoundingMemory:
         compared = users & self.looks.known
         self.looks.held[users & (change > motion_tuning.TRACK.surprise * (earlier.ageing + noise))] = 0
         self.looks.add(users, values, error_var, times)
-        self._longest_step[users], self._fresh[users] = 0, True
+        self._fresh[users] = True
         return partial(self._learn, users, compared, earlier, values, error_var)
 
     def estimate(
@@ -61,23 +55,16 @@ class SoundingMemory:
 
         `two_way` is the pilots' forecast, which is `channel` (K, F, N) from the DACs, with a (K, N) error.
         """
-        sounded, prior = self._track.foresee(self.looks, time, True, predict), np.empty(self._prior_shape)
-        likely = np.where(sounded.predicted & predict, sounded.ageing - two_way.ageing, self._longest_step)
-        _fill_prior(self._first_changes, tuning.PRIOR_FLOOR, likely, self._fresh, self._shapes, prior)
-        heard = channel, error_var, self._receive
+        sounded, heard = self._track.foresee(self.looks, time, True, predict), (channel, error_var, self._receive)
+        prior = np.repeat(self._shapes[:, None], len(CHANGES), axis=1)
+        if self._fresh.any():  # The two forecasts then differ only by what the pilots' denser looks foresee.
+            prior[:, 1:] *= (~self._fresh[:, None] | (CHANGES[:-1] < (sounded.ageing - two_way.ageing)[:, None]))[
+                ..., None
+            ]
         found, found_var, _ = refresh(*sounded[:2], *heard, self._heard_span, prior, self._subcarriers)
-        remembered = np.empty(len(found), bool)
-        _finish(
-            found,
-            found_var,
-            *heard,
-            self._transmit_only,
-            self._inflation,
-            self._fresh,
-            two_way.ageing,
-            tuning.LEAST_EXPLAINED,
-            remembered,
-        )
+        remembered, inflation = np.empty(len(found), bool), np.where(self._fresh, 1, self._inflation)
+        unheard = self._transmit_only, inflation, tuning.LEAST_EXPLAINED
+        _finish(found, found_var, *heard, *unheard, two_way.ageing, remembered)
         return found, found_var, remembered
 
     def _learn(
@@ -86,13 +73,11 @@ class SoundingMemory:
         if compared.any():
             self._test(compared, earlier, values, error_var)
         latest = values.mT / np.sqrt(mean_power(values) * values.shape[1] + 1e-30)[:, None, None]
-        both = np.concatenate([latest, self._covariance_root * tuning.SPAN_MEMORY**0.5], axis=2)[users]
-        vectors, strengths, _ = np.linalg.svd(both, full_matrices=False)
-        rank = self._covariance_root.shape[2]
+        vectors, strengths, _ = np.linalg.svd(latest[users], full_matrices=False)
+        rank = self._span.columns.shape[2]
         vectors, strengths = vectors[..., :rank], strengths[:, :rank]
         noise = (error_var * values.shape[2] / (mean_power(values) + 1e-30))[users, None]
         strengths[:, 1:] *= strengths[:, 1:] ** 2 > noise / 2
-        self._covariance_root[users] = vectors * strengths[:, None]
         # Paths that the band does not resolve show only in the weak directions, so those count for more.
         shares = strengths / strengths.sum(axis=1, keepdims=True) * values.shape[2]
         self._span.columns[users] = vectors * np.sqrt(shares)[:, None]
@@ -101,7 +86,7 @@ class SoundingMemory:
 
     def _test(self, users: np.ndarray, earlier: Forecast, values: np.ndarray, error_var: np.ndarray) -> None:
         """Learn how the change was spread, and how well the two-way antennas showed it."""
-        prior, every = self._first_changes[:, None] * self._shapes[:, None], np.arange(values.shape[2])
+        prior, every = np.repeat(self._shapes[:, None], len(CHANGES), axis=1), np.arange(values.shape[2])
         errors, others = np.repeat(error_var[:, None], len(every), axis=1), self._transmit_only
         shapes = refresh(*earlier[:2], values, errors, every, self._span, prior, self._subcarriers).probability.sum(1)
         self._shapes[users] = 0.95 * shapes[users] + 0.05 * np.array(tuning.FIRST_SHAPES)
@@ -114,19 +99,6 @@ class SoundingMemory:
 
 
 @kernel(_nrt=False)
-def _fill_prior(
-    first: np.ndarray, floor: float, likely: np.ndarray, fresh: np.ndarray, shapes: np.ndarray, prior: np.ndarray
-) -> None:
-    """Hardly any change is far below the `likely` one, and none is far above it straight after a sounding."""
-    for k in range(len(prior)):
-        for c in range(len(CHANGES)):
-            weight = first[c] * (floor if CHANGES[c] < likely[k] / 2 else 1.0)
-            possible = not (fresh[k] and c and CHANGES[c - 1] >= likely[k])
-            for d in range(prior.shape[2]):
-                prior[k, c, d] = weight * shapes[k, d] * possible
-
-
-@kernel(_nrt=False)
 def _finish(
     channel: np.ndarray,
     error_var: np.ndarray,
@@ -135,9 +107,8 @@ def _finish(
     receive: np.ndarray,
     transmit_only: np.ndarray,
     inflation: np.ndarray,
-    fresh: np.ndarray,
-    ageing: np.ndarray,
     least_explained: float,
+    ageing: np.ndarray,
     remembered: np.ndarray,
 ) -> None:
     """Put the two-way antennas alone in place of a sounding that has gone stale, and add the error of ageing."""
@@ -146,7 +117,7 @@ def _finish(
         explained = unknown = heard = 0.0
         for m in range(antennas):
             if transmit_only[m]:
-                error_var[k, m] *= 1.0 if fresh[k] else inflation[k]
+                error_var[k, m] *= inflation[k]
                 explained, unknown = explained + _power(channel[k, :, m]), unknown + error_var[k, m]
         remembered[k] = error_var[k, receive[0]] > 0 and explained >= least_explained * (explained + unknown)
         if not remembered[k]:

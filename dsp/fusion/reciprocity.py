@@ -8,7 +8,6 @@ import numpy as np
 
 from dsp.csi import ChannelEstimate, CsiReport
 from dsp.delay import bulk_delay, delay_ramp
-from dsp.fusion import tuning
 from dsp.motion.alignment import best_gain, mean_power
 
 _LEAST_ERROR = 1e-9
@@ -26,42 +25,35 @@ class Reciprocity:
 
     def __init__(self, receivers: int, subcarriers: np.ndarray) -> None:
         self._subcarriers = subcarriers
-        self.ratio = np.ones((len(subcarriers), receivers), np.complex64)
+        self.ratio: np.ndarray = np.ones((len(subcarriers), receivers), np.complex64)
         """(F, N), of unit mean power."""
         self._power = np.ones(receivers)
-        self._variance = np.zeros(receivers)
-        self._measured_at: float | None = None
-        self._drift = 0.0
-        """Variance per second."""
+        self.variance = np.zeros(receivers)
+        """(N,) of its error."""
 
-    def variance(self, time: float) -> np.ndarray:
-        """(N,) of the ratio's error, at a time in seconds."""
-        elapsed = 0.0 if self._measured_at is None else abs(time - self._measured_at)
-        return self._variance + min(self._drift * elapsed, tuning.MOST_DRIFT)
-
-    def to_downlink(self, pilots: np.ndarray, error_var: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
+    def to_downlink(self, pilots: np.ndarray, error_var: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(K, F, N) at the receivers, with a (K,) error -> from the DACs, with a (K, N) error that has the ratio's."""
-        own_var = self.variance(time) / len(self.ratio) * np.vecdot(pilots, pilots, axis=1).real
+        own_var = self.variance / len(self.ratio) * np.vecdot(pilots, pilots, axis=1).real
         return pilots * self.ratio, own_var + error_var[:, None] * self._power
 
-    def update(self, ratio: np.ndarray, variance: np.ndarray, time: float) -> None:
-        """Take in an (F, N) measurement, with any common gain, phase and delay, and its (N,) error variance."""
-        expected = self.variance(time) + variance
+    def update(self, ratio: np.ndarray, variance: np.ndarray) -> None:
+        """Take in an (F, N) measurement, with any common gain, phase and delay, and its (N,) error variance.
+
+        A step that the two errors do not explain is the chains' drift, and widens the Kalman gain.
+        """
+        expected = self.variance + variance
         weight = expected**-0.5
         turn = np.exp(1j * np.angle(best_gain(ratio * weight, self.ratio * weight, self._subcarriers)))
         step = ratio * turn[:, None] - self.ratio
         innovation_var = np.mean(np.abs(step) ** 2, axis=0)
         level = float(np.mean(innovation_var / expected))
         moved = (level - 1) / np.mean(1 / expected) * (level > 1 + 3 / len(expected) ** 0.5)
-        prior_var = self.variance(time) + np.maximum(moved, innovation_var - tuning.OUTLIER * expected)
-        if self._measured_at is not None and time > self._measured_at:
-            drift = (self._drift + moved / (time - self._measured_at)) if moved else self._drift / 2
-            self._drift = drift if moved < tuning.MOST_DRIFT else 0.0
+        prior_var = self.variance + moved
         kalman_gain = prior_var / (prior_var + variance)
         ratio = self.ratio + kalman_gain * step
         self.ratio = (ratio / mean_power(ratio) ** 0.5).astype(np.complex64)
         self._power = np.mean(np.abs(self.ratio) ** 2, axis=0, dtype=float)
-        self._variance, self._measured_at = kalman_gain * variance, time
+        self.variance = kalman_gain * variance
 
 
 def measure_ratio(

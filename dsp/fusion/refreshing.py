@@ -2,7 +2,7 @@
 
 The newer channel is `gain * ramp * older + innovation`. The gain and the ramp are the user's own phase, level and
 timing, and the innovation holds the share of the power that has changed. A small move turns each path but hardly alters
-how it lands on the array, so some of the innovation lies in the span of earlier soundings, where a few antennas show it
+how it lands on the array, so some of the innovation lies in the span of the last sounding, where a few antennas show it
 for all. The rest, the *diffuse share*, is new at each antenna. Every change and share is weighed by its evidence.
 """
 

@@ -17,7 +17,7 @@ Values = Any
 
 
 def change_between(
-    older: np.ndarray, older_var: np.ndarray, newer: np.ndarray, newer_var: np.ndarray, subcarriers: np.ndarray | None
+    older: np.ndarray, older_var: Values, newer: np.ndarray, newer_var: Values, subcarriers: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The (...) change between (..., F, antennas) looks with (...) error variances, and the share of noise taken off.
 

@@ -88,5 +88,4 @@ class Users:
         if rows.antennas > 1:
             ports = {rows.user_of_port(own[0]): own for own in rows.together(received)}
             received = {user: np.stack([received[port] for port in own]) for user, own in ports.items()}
-            noise = {rows.user_of_port(port): profile for port, profile in noise.items()}
         return self.mac.receive(part, grants, received, noise)

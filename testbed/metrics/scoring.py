@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
-from testbed.link.plan import Downlink
 from testbed.link.link import FrameLog
+from testbed.link.plan import Downlink
 from testbed.metrics.blocks import score_blocks
 from testbed.metrics.diagnosis import diagnose
 from testbed.metrics.latency import pilots_to_downlink, went_late

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -89,7 +90,7 @@ class WholeBand(PilotTransfer):
         """Of the users in `pilots.combs`."""
         self._found = {}
         for comb in pilots.combs:
-            band = {"subcarriers": comb.subcarriers, "wanted": comb.wanted}
+            band: dict[str, Any] = {"subcarriers": comb.subcarriers, "wanted": comb.wanted}
             for user, uplink, error_var in zip(comb.users.tolist(), comb.channel, comb.error_var, strict=True):
                 if user not in self._trackers or not self._settings.tracking:
                     self._trackers[user] = Tracker(self._receive, self._geometry)
