@@ -36,10 +36,10 @@ def centred(values: np.ndarray, subcarriers: np.ndarray, limit: float = 0.5) -> 
     """Take `bulk_delay` out of (B, rows, F) values."""
     indices, grid, positions = _delay_search(subcarriers.astype(np.int64, copy=False).tobytes())
     rows, (sets, count, length) = np.ascontiguousarray(values, complex), values.shape
-    taps = np.zeros((sets, count, len(grid)), complex)
-    taps[..., indices] = rows
+    taps = np.zeros((sets, count, len(grid)), np.complex64)
+    _kernels().spread(rows, indices, taps)
     found = Centred(np.empty(sets), np.empty((sets, length), complex), np.empty((sets, count, 2, length)))
-    _kernels().centre(rows, np.fft.ifft(taps, out=taps), positions, grid, float(limit), found.ramp, *found[::2])
+    _kernels().centre(rows, scipy.fft.ifft(taps, overwrite_x=True), positions, grid, float(limit), found.ramp, *found[::2])
     return found
 
 

@@ -15,6 +15,19 @@ def _turn(cycles: float) -> complex:
 
 
 @kernel(_nrt=False)
+def spread(rows: np.ndarray, indices: np.ndarray, taps: np.ndarray) -> None:
+    """Put (B, R, F) rows at (F,) indices of `taps`, each set scaled into single precision's range."""
+    for b in range(len(rows)):
+        peak = 1e-300
+        for r in range(rows.shape[1]):
+            for f in range(len(indices)):
+                peak = max(peak, abs(rows[b, r, f].real), abs(rows[b, r, f].imag))
+        for r in range(rows.shape[1]):
+            for f in range(len(indices)):
+                taps[b, r, indices[f]] = rows[b, r, f] * (1 / peak)
+
+
+@kernel(_nrt=False)
 def centre(
     rows: np.ndarray,
     taps: np.ndarray,
@@ -50,7 +63,7 @@ def centre(
                     summed, first, second = summed + term, first + lever * term, second + lever * lever * term
                 slope += (first * summed.conjugate()).imag
                 bend += (second * summed.conjugate() - first * first.conjugate()).real
-            if number == _NEWTON_STEPS or bend <= 0 or abs(slope / bend) < 1e-7 * reach:
+            if number == _NEWTON_STEPS or bend <= 0 or abs(slope / bend) < 1e-5 * reach:
                 break
             delay[b] -= min(max(slope / bend, -reach), reach)
 

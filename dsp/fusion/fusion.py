@@ -82,6 +82,17 @@ class ChannelFusion:
         self._beam_ratios = BeamRatios(len(self._receive), self._subcarriers)
         self._begin(1)
 
+    def _begin(self, users: int) -> None:
+        self._track = Track(users, len(self._receive), self._subcarriers)
+        self._memory = SoundingMemory(self._track, self._receive, self._antennas, self._subcarriers)
+        self._trust = TransferTrust(users, self._transmit_only)
+        self._beam_reports: dict[int, BeamReport] = {}
+        self._link_gain = np.ones(users)
+        """The downlink's SNR over the uplink's, as the last sounding showed it."""
+        self._frame: _Frame | None = None
+        self.ageing = np.zeros(users)
+        """(K,) the share of each channel that the latest estimate could not foresee, after the frame's last look."""
+
     @property
     def ratio(self) -> np.ndarray:
         """(F, N) each two-way antenna's transmit over its receive response, up to a factor that all share."""
@@ -117,7 +128,7 @@ class ChannelFusion:
         uplink, gain = self._observe("pilots", uplink)
         if least_rate is not None:
             self._track.assume_rate(broadcast("ageing_rate", least_rate, (len(gain),)))
-        self._frame = _Frame(uplink, uplink.channel.any(axis=(1, 2)), gain, plane_waves)
+        self._frame = _Frame(uplink, np.asarray(uplink.channel.any(axis=(1, 2))), gain, plane_waves)
         self._trust.next_frame()
         if self._trust.suspended:
             self._beam_reports.clear()  # They would carry the next beams beyond the two-way antennas again.
@@ -190,17 +201,6 @@ class ChannelFusion:
         while self._frame and self._frame.waiting:
             self._frame.waiting.pop(0)()
         self._track.learn()
-
-    def _begin(self, users: int) -> None:
-        self._track = Track(users, len(self._receive), self._subcarriers)
-        self._memory = SoundingMemory(self._track, self._receive, self._antennas, self._subcarriers)
-        self._trust = TransferTrust(users, self._transmit_only)
-        self._beam_reports: dict[int, BeamReport] = {}
-        self._link_gain = np.ones(users)
-        """The downlink's SNR over the uplink's, as the last sounding showed it."""
-        self._frame: _Frame | None = None
-        self.ageing = np.zeros(users)
-        """(K,) the share of each channel that the latest estimate could not foresee, after the frame's last look."""
 
     def _observe(self, kind: str, uplink: ChannelEstimate) -> tuple[ChannelEstimate, np.ndarray]:
         times = uplink.times if isinstance(uplink, Measurement) else np.full(len(uplink.channel), float(uplink.time))

@@ -33,7 +33,7 @@ class Reciprocity:
 
     def to_downlink(self, pilots: np.ndarray, error_var: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(K, F, N) at the receivers, with a (K,) error -> from the DACs, with a (K, N) error that has the ratio's."""
-        own_var = self.variance / len(self.ratio) * np.vecdot(pilots, pilots, axis=1).real
+        own_var = self.variance / len(self.ratio) * np.vecdot(pilots.mT, pilots.mT).real
         return pilots * self.ratio, own_var + error_var[:, None] * self._power
 
     def update(self, ratio: np.ndarray, variance: np.ndarray) -> None:

@@ -117,7 +117,7 @@ class Sender:
         """Who gets what in a part; the slots that are sent; and their burst, with each block on its user's beam."""
         data, sounding = part.split_sounding()
         planned, sounds = self._plan(part), sounding is not None and self.sounds(part)
-        grants, ranks, symbols = self._prepared.pop(part, None) or self._blocks(part, planned)
+        grants, ranks, symbols = self._prepared[part] if part in self._prepared else self._blocks(part, planned)
         weights = np.zeros((len(symbols), len(self._layout.subcarriers), self._layout.antennas), np.complex64)
         if planned:
             planned = planned if ranks == planned.ranks else replace(planned, ranks=ranks)

@@ -111,7 +111,8 @@ class Station(Sender):
         """Close a frame whose reports have all come."""
         intact = self._acknowledged | {block.grant.user for block in self.mac.received if block.intact}
         down, up = ({block.grant.user for block in blocks} for blocks in (self.mac.sent, self.mac.received))
-        mistimed = off_time(self._layout, self.log.uplink) if self.log.uplink else []
+        called_anyway = self._layout.access_period == 1 and self._layout.parts[0].kind == "access"
+        mistimed = off_time(self._layout, self.log.uplink) if self.log.uplink and not called_anyway else []
         in_touch = (self._acknowledged | (intact - down)).difference(map(self._rows.user_of_port, mistimed))
         self._admission.note(down | up, in_touch)
 

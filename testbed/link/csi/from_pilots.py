@@ -66,7 +66,7 @@ class FromPilots(TrackedSource):
             error_var = now.error_var.mean(axis=1)
             aligned = now.channel * (1 / frame.gain).astype(np.complex64)[..., None]
             self._transfers.add(
-                now.error_var.any(axis=1), aligned, error_var / abs(frame.gain[:, 0]) ** 2, pilots.times
+                error_var > 0, aligned, error_var / abs(frame.gain[:, 0]) ** 2, pilots.times
             )
         return now
 

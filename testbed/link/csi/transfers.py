@@ -105,7 +105,8 @@ class WholeBand(PilotTransfer):
         now, later = self._found[user], self._trackers[user].predict(seconds)
         if later is None or later.paths is None:
             return None
-        return later.channel - now.channel, float(np.subtract(later.expected_nmse, now.expected_nmse)), later.paths
+        added = float(np.asarray(later.expected_nmse) - np.asarray(now.expected_nmse))
+        return later.channel - now.channel, added, later.paths
 
     def learn(self) -> None:
         """Do the slow work that was put off."""
