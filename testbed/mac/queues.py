@@ -23,6 +23,8 @@ class Outbox:
 
     def segments(self, offset: int, size: int) -> bytearray:
         """Those of a block, which is cut when it is first asked for."""
+        if offset > self._next_offset:  # If a block in between is given up, its receiver discards what it has begun.
+            self.queue.rewind()
         if offset >= self._next_offset:
             self._blocks[offset], self._next_offset = self.queue.cut(size), offset + size
         # One that a dropped frame left uncut goes empty if later ones have passed it, or packets would change places.

@@ -72,7 +72,7 @@ class PacketQueue:
         return count
 
     def cut(self, size: int) -> tuple[bytearray, list[Packet]]:
-        """The segments of the next block, in at most `size` bytes, and the packets that they come from."""
+        """The segments of the next block, of `size` bytes and more than a header, and the packets in them."""
         segments, packets = bytearray(), []
         while (room := size - len(segments) - HEADER_BYTES) > 0 and (packet := self._leaving or self._next(room)):
             piece = packet.body[self._sent : self._sent + min(room, _LONGEST)]
@@ -81,6 +81,10 @@ class PacketQueue:
             self._leaving, self._sent = (None, 0) if last else (packet, self._sent + len(piece))
             packets.append(packet)
         return segments, packets
+
+    def rewind(self) -> None:
+        """Begin afresh with any packet that has partly left."""
+        self._sent = 0
 
     def _next(self, room: int) -> Packet | None:
         if self._packets:

@@ -119,6 +119,19 @@ def test_packets_keep_their_order_when_a_dropped_grant_is_overtaken_by_another_m
     assert arrived(wire, "uplink", 0) == bodies
 
 
+def test_a_block_that_is_given_up_before_it_was_cut_costs_no_packet():
+    wire, body = Wire(*FAST, traffic=IDLE), bytes(range(250))
+    push(wire, "uplink", 0, body)
+    end(*wire.send())  # It takes the packet's first 168 bytes.
+    station = wire.links[0][0].frame(1)
+    station.take_backlog({0: 82})
+    assert station.grants("uplink", wire.settings.layout.parts[1], dict.fromkeys(station.served("uplink", [0], None)))
+    station.drop()
+    for frame in range(40):
+        end(*wire.send(connected=[1] if frame < 36 else None))
+    assert arrived(wire, "uplink", 0) == [body]
+
+
 def test_a_block_whose_user_stays_away_is_given_up_and_holds_nothing_back():
     wire = Wire(*FAST, traffic=IDLE)
     push(wire, "downlink", 0, b"stale")

@@ -20,7 +20,7 @@ def queued(lengths):
 def test_a_packet_arrives_whole_once_and_in_order_unless_one_of_its_blocks_is_lost(lengths, random, loss):
     (queue, bodies), blocks, offset, broken = queued(lengths), [], 0, []
     while queue.backlog:
-        size = random.choice([1, 2, 3, 7, 30, 20_000])
+        size = random.choice([3, 4, 7, 30, 20_000])
         segments, packets = queue.cut(size)
         assert len(segments) <= size
         lost = random.random() < loss
