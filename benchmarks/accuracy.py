@@ -15,6 +15,7 @@ from benchmarks import channels
 from benchmarks.wideband import scenes
 from dsp.array.bound import cramer_rao_nmse
 from dsp.array.geometry import ArrayGeometry
+from dsp.array.selection import select_receivers
 from dsp.delay import smooth_band
 from dsp.mimo.estimation import average_subbands
 from dsp.transfer.api import explain_transfer, transfer_channel
@@ -182,6 +183,44 @@ def measured_arrays(rng: np.random.Generator, data: Path) -> Iterator[Target]:
     yield f"KU Leuven: {flagged['KU Leuven']:.0%} distrusted (all)", flagged["KU Leuven"] == 1
 
 
+def polarisations(rng: np.random.Generator, draws: int, data: Path | None) -> Iterator[Target]:
+    """A line of crossed pairs at 20 dB. Both ways of transferring have the same receivers and noise."""
+    table("Two polarisations", "Channels", "M", "N", "Apart", "Together")
+
+    def three_paths(tones: int, pairs: int, shared: bool = True) -> np.ndarray:
+        steering, delay = ArrayGeometry(pairs).steering(channels.paper_paths(rng)[0]), rng.uniform(0, 0.05, 3)
+        gains = complex_normal(rng, 2, 3) * (1 if shared else np.array([[1, 1, 0], [0, 0, 1]]))
+        return np.hstack([channels.over_band(steering, gain, delay, np.arange(tones)) for gain in gains])
+
+    sets = [
+        ("Three paths, one subcarrier", [three_paths(1, 64) for _ in range(10 * draws)], 32),
+        ("Three paths, 52 subcarriers", [three_paths(52, 32) for _ in range(draws)], 16),
+        ("The same, each path in one polarisation", [three_paths(52, 32, shared=False) for _ in range(draws)], 16),
+    ]
+    if data:
+        ports = np.load(data / "sionna_paths" / "dual_polarised_response.npy").reshape(32, -1, 64).transpose(1, 2, 0)
+        sets.append(("TR 38.901 urban micro", list(np.resize(ports, (draws, 64, 32))), 16))
+    gains = []
+    for name, known, receivers in sets:
+        errors = np.array(
+            [_apart_and_together(rng, truth, receivers) for truth in channels.unit_power(np.array(known))]
+        )
+        row(name, known[0].shape[1], receivers, *map(db, errors.T))
+        gains.append(db(errors[:, 0]) - db(errors[:, 1]))
+    yield f"two polarisations: least gain on few paths {min(gains[:2]):.1f} dB (at least 1)", min(gains[:2]) >= 1
+    yield f"two polarisations: least gain {min(gains):.1f} dB (at least -0.5)", min(gains) >= -0.5
+
+
+def _apart_and_together(rng: np.random.Generator, truth: np.ndarray, receivers: int) -> list[float]:
+    pairs = ArrayGeometry(truth.shape[1] // 2, polarisations=2)
+    receive = select_receivers(pairs, receivers, "random", rng)
+    uplink = truth[:, receive] + 0.1 * complex_normal(rng, len(truth), receivers)
+    explain = explain_wideband if len(truth) > 1 else explain_transfer
+    halves = zip(np.split(uplink, 2, axis=1), np.split(receive % pairs.columns, 2), strict=True)
+    apart = np.hstack([explain(*half, pairs.panel, 0.01).channel for half in halves])
+    return [float(np.mean(abs(each - truth) ** 2)) for each in (apart, explain(uplink, receive, pairs, 0.01).channel)]
+
+
 def tracking(rng: np.random.Generator, users: int) -> Iterator[Target]:
     """The paper's channel in motion: frames 1 ms apart, the downlink 0.5 ms after the pilots, at 10 dB."""
     table("Tracking, from the third frame on", "Doppler, Hz", "Held", "Predicted")
@@ -221,12 +260,13 @@ def _follow_user(rng: np.random.Generator, doppler_hz: float) -> np.ndarray:
 @click.option("--quick", is_flag=True, help="A tenth of the draws: too few to judge the targets by.")
 def main(data: Path | None, seed: int, quick: bool) -> None:
     """Print the tables, then the targets."""
-    rngs, scale = np.random.default_rng(seed).spawn(5), 1 if quick else 10
+    rngs, scale = np.random.default_rng(seed).spawn(6), 1 if quick else 10
     with threadpool_limits(1):
         targets = [*paper_channel(rngs[0], 400 * scale)]
         targets += public_sets(rngs[1], 86 * scale, data) if data else []
         targets += wideband(rngs[2], 13 * scale, data)
         targets += measured_arrays(rngs[3], data) if data else []
+        targets += polarisations(rngs[5], 8 * scale, data)
         targets += tracking(rngs[4], 10 * scale)
     print("", *(f"{'met   ' if met else 'MISSED'}  {text}" for text, met in targets), sep="\n")
     raise SystemExit(not quick and not all(met for _, met in targets))

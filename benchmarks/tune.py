@@ -130,6 +130,7 @@ HEURISTICS: dict[str, tuple[Any, str, str]] = {
     "PATHS.wide_beam": (1, "four receivers", "nmse"),
     "PATHS.wide_levels": (99, "half receive", "sets"),
     "PATHS.faint_side": (0.0, "one polarisation each", "nmse"),
+    "PATHS.rivals": (1e-9, "one subcarrier, weak", "expected"),
     "PATHS.nearly_sparse": (1e9, "indoor", "sets"),
     "PATHS.calibration_error": (0.0, "calibrated", "diffuse"),
     "PATHS.spare_receivers": (-99, "one subcarrier, clusters", "nmse"),

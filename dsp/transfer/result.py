@@ -77,7 +77,7 @@ def joined(parts: list[Transfer], shape: tuple[int, ...], dtype: type) -> Transf
             return None
         if places is not None:
             fields = [field[:, :places] if field.shape[1] >= places else _padded(field, places) for field in fields]
-        whole = np.concatenate(fields)
+        whole = np.concatenate(fields) if len(fields) > 1 else fields[0]
         return whole.reshape(shape + whole.shape[1:])
 
     paths, found = None, [part.paths for part in parts if part.paths]

@@ -26,6 +26,7 @@ class Axis(NamedTuple):
     wanted: np.ndarray  # (K, m)
     grid: SearchGrid
     polarised: bool
+    has_comb: bool  # whether the receivers of one polarisation, on their own, would confuse angles
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,5 +140,7 @@ def _lattice(
     bins[:1] = [1 << (size - 1).bit_length() for size in bins[:1]]  # The FFT runs along the first side.
     grid = search_grid(scanned, bins, least_lanes=1) if is_band else search_grid(scanned, bins)
     centred = (np.ascontiguousarray((each - observed.mean(axis=0)).T) for each in (observed, wanted))
-    axis = Axis(next(centred), next(centred), grid, polarised)
+    sides = [scanned[observed[:, -1] == own] for own in (0, 1)] if polarised else []
+    has_comb = any((np.gcd.reduce(side - side[0]) != 1).any() for side in sides)
+    axis = Axis(next(centred), next(centred), grid, polarised, has_comb)
     return Lattice(steps, positions[0], observed, wanted, reached, unobserved, axis)

@@ -20,7 +20,7 @@ _CHUNK_ENTRIES = 1 << 17  # Of the diffuse fit's M by N matrices at one time.
 def transfer_auto(uplink: np.ndarray, receive: np.ndarray, geometry: ArrayGeometry, noise_var: np.ndarray) -> Transfer:
     """Transfer (B, N) checked estimates with (B,) noise variances; the result has its paths and expected error."""
     array = antenna_lattice(receive, geometry)
-    heard = uplink.any(axis=1)
+    heard = np.asarray(uplink.any(axis=1))
     data, noise, scale = normalise(np.where(heard[:, None], uplink, 1)[:, None], noise_var)
     scale *= heard
     sparse = fit_paths(data, noise, array.axis, _NO_BAND.axis, np.ones((1, 1), complex), np.ones(1))

@@ -28,6 +28,8 @@ class PathTuning(NamedTuple):
     wide_levels: int = 10
     # A band gets that search if a few more paths leave only this share of the mismatch. Indoor: 37 more sets.
     nearly_sparse: float = 0.05
+    # Sets within so much log evidence are averaged with the best. One subcarrier, weak: 0.5 dB expected.
+    rivals: float = 5.0
     # Paths are the answer if they leave a mismatch under this share of the power. Calibrated: 2 more diffuse fits.
     calibration_error: float = 0.01
     # They also need so many receivers each. Four receivers: 8 dB and 29%.

@@ -105,7 +105,7 @@ def transfer_bands(
     asked, order = subcarriers if wanted is None else _indices("wanted", wanted), subcarriers.argsort()
     found = []
     for pilots, variance in zip(uplink.reshape(-1, rows, receivers), per_channel(noise_var, shape).flat, strict=True):
-        used = pilots.any(axis=1)
+        used = np.asarray(pilots.any(axis=1))
         if not (kept := order[used[order]]).size:
             found.append(_nothing(1, len(asked), array))
             continue

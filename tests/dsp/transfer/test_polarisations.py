@@ -101,6 +101,14 @@ def test_what_cannot_be_known_is_said(method, receive, cause):
     assert cause in dsp.distrust(found.expected_nmse, 1e4, receive, PAIRS)
 
 
+def test_a_path_that_only_a_comb_hears_is_not_guessed():
+    rng, receive = np.random.default_rng(7), np.array([0, 2, 8, 18, 20, 22, 24, 28, 33, 34, 37, 45, 50, 52, 58, 60])
+    truth = np.array([band(rng, paths=1, ports=np.array([[2**0.5, 0]])) for _ in range(40)])
+    found = dsp.explain_wideband(observe(rng, truth, receive, 0.01), receive, PAIRS, 0.01, subcarriers=BAND)
+    assert error_db(found.channel, truth) < -1  # Half of the power is unknowable, and a guess would give 0 dB.
+    assert found.expected_nmse.mean() > 0.15
+
+
 @pytest.mark.parametrize("defer", [False, True])
 def test_the_tracker_predicts_paths_that_lie_in_either_polarisation(defer):
     rng, receive = np.random.default_rng(6), dsp.select_receivers(PAIRS, 24, "random")

@@ -12,7 +12,7 @@ from dsp.transfer.auto import tuning
 from dsp.transfer.auto.blend import LEAST_NOISE, ModelFit
 from dsp.transfer.auto.lattice import Axis, Lattice
 from dsp.transfer.auto.paths.evidence import Observation, as_noise
-from dsp.transfer.auto.paths.refine import add_paths, curvature, solve, steering_vectors
+from dsp.transfer.auto.paths.refine import add_paths, curvature, energy, solve, steering_vectors
 from dsp.transfer.auto.paths.search import Candidate, search
 from dsp.transfer.result import Paths, wrap
 
@@ -56,8 +56,8 @@ def public_paths(
 
     (B,) `scale` and the delay `offset` are what was taken out of the data.
     """
-    paths = paths[:, : used.max(initial=0)]
-    order = np.argsort(-np.hypot(paths[..., 0], paths[..., 1]), axis=1, kind="stable")
+    paths = paths[:, : max(used.tolist(), default=0)]
+    order = (-np.hypot(paths[..., 0], paths[..., 1])).argsort(axis=1, kind="stable")
     paths = paths[np.arange(len(paths))[:, None], order]
     split = 2 + len(array.steps)
     frequency, to_antenna = array.from_zero(paths[..., 2:split])
@@ -110,6 +110,35 @@ def _shrink_faint_sides(paths: np.ndarray, balance: int, floor: float) -> None:
             paths[p, c] *= math.hypot(one, other)
 
 
+@inlined
+def _average(pool: list, array: Axis, band: Axis, limits: tuning.PathTuning, channel: np.ndarray) -> float:
+    """Add the sets to a zero `channel`, weighted by evidence, and return the squared error to expect of one entry.
+
+    That is the best set's own, and how far the others pull from it. A mismatch is left to the diffuse model.
+    """
+    best, total, count = pool[0], 0.0, 0
+    for other in pool:
+        behind = other.neg_log_evidence - best.neg_log_evidence
+        if not count or (behind < limits.rivals and best.mismatch == 0):
+            total, count = total + np.exp(-behind), count + 1
+    pull, error = np.zeros(channel.shape, np.complex128), 0.0
+    for index in range(count):
+        paths, weight = pool[index].paths, np.exp(best.neg_log_evidence - pool[index].neg_log_evidence) / total
+        if array.polarised:
+            floor = limits.faint_side * best.noise / best.residual.size
+            _shrink_faint_sides(paths, 2 + len(array.observed), floor)
+        over_array, over_band = steering_vectors(paths, array.wanted, band.wanted)
+        add_paths(channel, weight, paths, over_array, over_band)
+        if count > 1:
+            add_paths(pull, weight - (index == 0), paths, over_array, over_band)
+        if index == 0:
+            matrix = curvature(paths, over_array, over_band)
+            for i in range(len(matrix)):
+                solve(best.factor, matrix[i])
+                error += matrix[i, i] / 2
+    return (error + energy(pull)) / channel.size
+
+
 @kernel
 def _fit_each(
     data: np.ndarray,
@@ -128,17 +157,11 @@ def _fit_each(
             least = search(pool, observed, array, band, fit.paths.shape[1], limits.wide_beam if attempt else 1)
             fit.settled[b] = _is_settled(pool[0], observed, array.wanted.shape[1])
             # A mismatch of which a few more paths leave little is made of paths, which a greedy search may miss.
-            if fit.settled[b] or (data.shape[1] > 1 and 0 < limits.nearly_sparse * pool[0].mismatch <= least):
+            scattered = data.shape[1] > 1 and 0 < limits.nearly_sparse * pool[0].mismatch <= least
+            if (fit.settled[b] and not array.has_comb) or scattered:
                 break
         best = pool[0]
-        if array.polarised:
-            _shrink_faint_sides(best.paths, 2 + len(array.observed), limits.faint_side * best.noise / data[b].size)
-        over_array, over_band = steering_vectors(best.paths, array.wanted, band.wanted)
-        add_paths(fit.channel[b], 1.0, best.paths, over_array, over_band)
-        matrix, fit.error[b] = curvature(best.paths, over_array, over_band), 0
-        for i in range(len(matrix)):
-            solve(best.factor, matrix[i])
-            fit.error[b] += matrix[i, i] / (2 * fit.channel[b].size)
+        fit.error[b] = _average(pool, array, band, limits, fit.channel[b])
         fit.noise_only[b] = as_noise(data[b].size, data[b].size, data[b].size, noise[b])[0]
         fit.neg_log_evidence[b], fit.penalty[b], fit.mismatch[b] = best.neg_log_evidence, best.penalty, best.mismatch
         fit.used[b], fit.tried[b] = len(best.paths), len(pool) - 1
