@@ -186,7 +186,7 @@ def _transfer(group: Group) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     truth, receive, array, uplink, noise_var = group
     if truth.ndim == 3:
         found = (explain_wideband if truth.shape[1] > 1 else explain_transfer)(uplink, receive, array, noise_var)
-        return truth, found.channel, np.ravel(found.expected_nmse)
+        return truth, found.channel, np.asarray(found.expected_nmse).ravel()
     later, estimate, expected = truth[:, 1::2], np.empty_like(truth[:, 1::2]), np.empty((USERS, FRAMES))
     for user in range(USERS):
         tracker = Tracker(receive, array)

@@ -12,7 +12,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks import channels
-from benchmarks.baseline import Checkout
+from benchmarks.baseline import RELEASE, Checkout
 from benchmarks.timing import Row
 from dsp import ArrayGeometry, transfer_wideband
 from tests.dsp.transfer import plain_numpy
@@ -79,7 +79,7 @@ def rows(data: Path | None, baseline: Checkout | None, seed: int) -> list[Row]:
         measured += f": {seconds[0] / seconds[1]:.1f} times faster"
         if baseline:
             worse_db = nmse_db - _nmse_db(_transfer_in(baseline, uplink, receive), truth)
-            measured += f"; NMSE {worse_db:+.1f} dB from 0.1.0's"
+            measured += f"; NMSE {worse_db:+.1f} dB from {RELEASE}'s"
             rows.append(Row(f"Cold, {name}", rival, measured, "+0.5 dB at most", worse_db <= 0.5))
         else:
             rows.append(Row(f"Cold, {name}", rival, f"{measured}; NMSE {nmse_db:.1f} dB", "report", None))

@@ -97,7 +97,7 @@ def _change(old: BandFit, new: BandFit) -> float:
     if moved.mean() > _margin(old.data) * noise or moved.max() > highest * noise:
         return math.inf
     weights = np.sqrt(np.maximum(profile - old.noise, 1e-30))  # By amplitude, which leaves the weaker delays a say.
-    return float((moved / moved.mean() - 1) @ weights * np.sqrt(receivers / (weights @ weights)))
+    return float((moved / (moved.mean() or 1) - 1) @ weights * np.sqrt(receivers / (weights @ weights)))
 
 
 def _updated(old: BandFit, new: BandFit) -> BandFit | None:
