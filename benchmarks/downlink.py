@@ -117,7 +117,7 @@ def ageing(runs: Runs) -> Iterator[list]:
 
 
 def gap(runs: Runs) -> Iterator[list]:
-    yield ["Between bursts, ms", "From pilots to downlink, ms", "`none`", "Default", "Default with `zf`"]
+    yield ["Burst interval, ms", "From pilots to downlink, ms", "`none`", "Default", "Default with `zf`"]
     for milliseconds in (1, 10, 30, 100):
         keys = {"sim.burst_interval": milliseconds / 1e3}
         methods = ({"processing.transfer": "none"}, {}, {"processing.precoder": "zf"})
