@@ -69,7 +69,7 @@ def smooth_band(
     delay, ramp, parts = centred(values, subcarriers)
     smooth = _wiener if len(subcarriers) <= _CHUNK else _wiener_in_chunks
     smoothed, error = smooth(parts, subcarriers, np.array(noise_var, float), wanted)
-    smoothed *= (ramp if np.array_equal(wanted, subcarriers) else delay_ramp(delay, wanted))[:, None]
+    smoothed *= (ramp if wanted.tobytes() == subcarriers.tobytes() else delay_ramp(delay, wanted))[:, None]
     return smoothed, error / len(wanted)
 
 

@@ -122,7 +122,7 @@ class ChannelFusion:
             ageing_rate: (K,) in 1/s^2. In t seconds of this frame, at least `1 - exp(-rate t^2)` of a channel changes.
             plane_waves: is called only for the users, and in the frames, in which that transfer may be of use.
         """
-        least_rate = variance("ageing_rate", ageing_rate) if np.any(ageing_rate) else None
+        least_rate = variance("ageing_rate", ageing_rate) if np.ndim(ageing_rate) or ageing_rate else None
         if not self._defer:
             self._track.learn()
         uplink, gain = self._observe("pilots", uplink)
@@ -207,7 +207,7 @@ class ChannelFusion:
         uplink = self._checked("uplink", uplink, len(self._receive))
         if len(times) != len(self._link_gain):
             self._begin(len(times))
-        gain = self._track.observe(kind, uplink.channel, uplink.error_var.mean(axis=1), times)
+        gain = self._track.observe(kind, uplink.channel, uplink.error_var.sum(axis=1) / len(self._receive), times)
         self._memory.note_look()
         return uplink, gain
 

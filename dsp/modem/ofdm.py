@@ -1,6 +1,7 @@
 """OFDM: between a grid of subcarrier values and time-domain samples."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import scipy.fft
@@ -89,7 +90,7 @@ class Ofdm:
             spectrum = scipy.fft.fft(windows[batch], norm="ortho")
             grid[batch, :half], grid[batch, half:] = spectrum[:, -half:], spectrum[:, 1 : half + 1]
         if advance:
-            grid *= np.exp(2j * np.pi * advance / self.fft_size * self.subcarriers).astype(np.complex64)
+            grid *= _undoing(self, int(advance))
         return grid.reshape(*samples.shape[:-1], count, self.used)
 
     @property
@@ -99,3 +100,8 @@ class Ofdm:
 
     def _batches(self, symbols: int) -> list[slice]:
         return [slice(start, start + self._batch_size) for start in range(0, symbols, self._batch_size)]
+
+
+@lru_cache(maxsize=16)
+def _undoing(ofdm: Ofdm, advance: int) -> np.ndarray:
+    return np.exp(2j * np.pi * advance / ofdm.fft_size * ofdm.subcarriers).astype(np.complex64)

@@ -48,26 +48,48 @@ def _correlation(power: np.ndarray, seconds: float) -> complex:
 
 
 @subkernel(_nrt=False)
-def _fill_inverse(power: np.ndarray, times: np.ndarray, error_var: np.ndarray, newest: int, work: np.ndarray) -> None:
-    """The inverse covariance of as many looks as (looks + 1, looks) `work` has room for."""
+def _fill_inverse(
+    power: np.ndarray, known: np.ndarray, times: np.ndarray, error_var: np.ndarray, newest: int, work: np.ndarray
+) -> None:
+    """The inverse covariance of as many looks as (looks + 1, looks) `work` has room for.
+
+    `known` keeps the correlation of each pair of places. A NaN there is worked out afresh.
+    """
     count, whole = work.shape[1], _correlation(power, 0.0).real
     for i in range(count):
         for j in range(i):
-            work[i, j] = _correlation(power, times[newest - i] - times[newest - j])
+            if math.isnan(known[newest - i, newest - j].real):
+                known[newest - i, newest - j] = _correlation(power, times[newest - i] - times[newest - j])
+            work[i, j] = known[newest - i, newest - j]
         work[i, i] = whole + error_var[newest - i] + _ROUNDING
     invert_hermitian(work[:count], work[count])
 
 
 @subkernel(_nrt=False)
+def forget_correlations(known: np.ndarray, place: int) -> None:
+    """Of one place's look, or of all for a place of -1."""
+    for i in range(len(known)):
+        for j in range(len(known)):
+            if place < 0 or place in (i, j):
+                known[i, j] = np.nan
+
+
+@subkernel(_nrt=False)
 def wiener(
-    power: np.ndarray, times: np.ndarray, error_var: np.ndarray, newest: int, time: float, work: np.ndarray
+    power: np.ndarray,
+    known: np.ndarray,
+    times: np.ndarray,
+    error_var: np.ndarray,
+    newest: int,
+    time: float,
+    work: np.ndarray,
 ) -> tuple[float, float]:
     """Put the weights of the latest looks, for a time, in the last row of (looks + 2, looks) `work`.
 
     Returns the error variance that the looks' own errors leave, and the share of the channel that is not foreseen.
     """
     count = work.shape[1]
-    _fill_inverse(power, times, error_var, newest, work[:-1])
+    _fill_inverse(power, known, times, error_var, newest, work[:-1])
     for i in range(count):
         work[count, i] = _correlation(power, times[newest - i] - time)
     explained = noise_var = 0.0
@@ -84,6 +106,7 @@ def wiener(
 @kernel(_nrt=False)
 def learn_spectrum(
     power: np.ndarray,
+    known: np.ndarray,
     gram: np.ndarray,
     times: np.ndarray,
     error_var: np.ndarray,
@@ -97,8 +120,8 @@ def learn_spectrum(
     """
     count = (len(work) - 3) // 2
     inverse, half, found, expected = work[: count + 1, :count], work[count + 1 : -2], work[-2], work[-1]
+    _fill_inverse(power, known, times, error_var, newest, inverse)
     for _ in range(steps):
-        _fill_inverse(power, times, error_var, newest, inverse)
         for i in range(count):
             for j in range(count):
                 half[i, j] = 0
@@ -119,3 +142,5 @@ def learn_spectrum(
                         found[g], expected[g] = found[g] + seen * shape, expected[g] + due * shape
         for g in range(len(power)):
             power[g] = min(max(power[g] * found[g].real / (expected[g].real + 1e-300), _LEAST_POWER), 1e3)
+        forget_correlations(known, -1)
+        _fill_inverse(power, known, times, error_var, newest, inverse)  # The last leaves them ready for the next frame.

@@ -41,6 +41,8 @@ class Track:
         self.looks = no_looks(users, tuning.LOOKS, len(subcarriers), antennas)
         self.rate, self.step = self._users["rate"], self._users["step"]
         self._levels: dict[str, np.ndarray] = defaultdict(lambda: np.zeros((users, 2)))
+        self._known = np.full((users, tuning.LOOKS, tuning.LOOKS), np.nan, complex)
+        """The correlations of its own looks, so that a new look needs only its own."""
         self._work = np.empty((2 * tuning.LOOKS + 3, max(tuning.LOOKS, len(FIRST_POWER))), complex)
 
     @property
@@ -55,7 +57,10 @@ class Track:
         """
         new = np.ascontiguousarray(values, np.complex64), np.array(error_var, float), np.array(times, float)
         expected, figures = self._foresee(self.looks, new[2], ALIGN)
-        gain, own = best_ramp(expected, new[0], self._subcarriers), (self._users, self._spectra, self.looks)
+        gain, own = (
+            best_ramp(expected, new[0], self._subcarriers),
+            (self._users, self._spectra, self._known, self.looks),
+        )
         track_kernels.take_looks(tuning.TRACK, *own, self._levels[kind], *new, expected, figures, gain)
         return gain
 
@@ -82,10 +87,14 @@ class Track:
             flat, work = looks.values[user].reshape(tuning.LOOKS, -1), self._work[: 2 * looks.held[user] + 3]
             gram = flat @ flat.conj().T / np.float32(flat.shape[1])
             own = looks.time[user], looks.error_var[user], looks.newest[user]
-            learn_spectrum(self._spectra[user], gram, *own, tuning.LEARNING_STEPS, work)
+            learn_spectrum(self._spectra[user], self._known[user], gram, *own, tuning.LEARNING_STEPS, work)
         self._users["in_frame"], self._users["highest_rate"] = 0, np.inf
 
     def _foresee(self, looks: Looks, times: np.ndarray, mode: int) -> tuple[np.ndarray, np.ndarray]:
         values, figures = np.zeros((len(times), *looks.values.shape[2:]), np.complex64), np.zeros((3, len(times)))
-        track_kernels.foresee(tuning.TRACK, self._users, self._spectra, looks, times, mode, self._work, values, figures)
+        known = (
+            self._known if looks is self.looks else np.full((*looks.time.shape, looks.time.shape[1]), np.nan, complex)
+        )
+        own = tuning.TRACK, self._users, self._spectra, known
+        track_kernels.foresee(*own, looks, times, mode, self._work, values, figures)
         return values, figures

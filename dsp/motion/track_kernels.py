@@ -8,7 +8,7 @@ import numpy as np
 from dsp.compiled import kernel, step, subkernel
 from dsp.motion.ageing import ageing_rate, changed_share
 from dsp.motion.looks import Looks, next_place
-from dsp.motion.spectrum import FIRST_POWER, wiener
+from dsp.motion.spectrum import FIRST_POWER, forget_correlations, wiener
 from dsp.motion.tuning import TrackTuning
 
 USER = np.dtype(
@@ -44,6 +44,7 @@ def foresee(
     tuning: TrackTuning,
     users: np.ndarray,
     spectra: np.ndarray,
+    known: np.ndarray,
     looks: Looks,
     times: np.ndarray,
     mode: int,
@@ -65,7 +66,7 @@ def foresee(
         if filtered:
             time = looks.time[k, newest] if mode == SMOOTH_ONLY else times[k]
             left_var, unforeseen = wiener(
-                spectra[k], looks.time[k], looks.error_var[k], newest, time, work[: count + 2, :count]
+                spectra[k], known[k], looks.time[k], looks.error_var[k], newest, time, work[: count + 2, :count]
             )
             if mode != ALIGN:
                 unforeseen = min((unforeseen + left_var) * _optimism(tuning, user) - left_var, 1.0)
@@ -87,6 +88,7 @@ def take_looks(
     tuning: TrackTuning,
     users: np.ndarray,
     spectra: np.ndarray,
+    known: np.ndarray,
     looks: Looks,
     levels: np.ndarray,
     values: np.ndarray,
@@ -135,6 +137,7 @@ def take_looks(
             for g in range(spectra.shape[1]):
                 spectra[k, g] = FIRST_POWER[g]
         place, turn = next_place(looks.newest, looks.held, k, looks.time.shape[1]), with_expected + 1e-150
+        forget_correlations(known[k], place)
         looks.error_var[k, place], looks.time[k, place], user.in_frame = error_var[k] / level**2, times[k], 1
         for f in range(subcarriers):
             gain[k, f] *= turn * (level / abs(turn))

@@ -126,7 +126,7 @@ class Band:
         """A (listeners, samples) capture without each receiver's DC, and without the tones that it knows."""
         if direction == "uplink" and (frequencies := self.array.hear(samples)):
             return cancel_spurs(samples, frequencies)
-        cleaned = samples - samples.mean(axis=1, keepdims=True)
+        cleaned = samples - samples.sum(axis=1, keepdims=True) / samples.shape[1]
         for row, number in enumerate(listeners if direction == "downlink" else ()):
             if frequencies := self.terminal(number).hear(samples[row : row + 1]):
                 cleaned[row] = cancel_spurs(samples[row : row + 1], frequencies)[0]

@@ -31,16 +31,15 @@ def read_pilots(
     time: float,
     profile: NoiseProfile | None = None,
 ) -> list[PilotEstimate]:
-    """Estimate the users from the (N, symbols, F) grid in which each arrived, averaging the burst's P slots.
+    """Estimate the users of one burst, who share its (N, symbols, F) grid, averaging its P slots.
 
     Returns an estimate for each comb of subcarriers that is in use. A user's error is what its own pilots show, if
     that is far above the noise.
     """
-    users, combs = np.array(list(received), int), []
+    users, grid, combs = np.array(list(received), int), next(iter(received.values())), []
     starts = np.array([symbols.start for symbols in layout.where(slots, "P")])
     for rows, symbols, positions in layout.pilots.groups(list(received)):
-        own_symbols = zip(users[rows], symbols, strict=True)
-        repeats = np.stack([received[user][:, starts + at][..., positions].T for user, at in own_symbols])
+        repeats = grid[:, (symbols[:, None] + starts)[..., None], positions].transpose(1, 3, 2, 0)
         pilots = repeats[:, :, 0]
         if len(starts) > 1:
             turn = np.einsum("kfrn,kfn->kr", repeats, repeats[:, :, -1].conj())
