@@ -37,10 +37,18 @@ def moving(data: Path, seeds: range) -> Iterator[list]:
 
 
 def antennas(data: Path, seeds: range) -> Iterator[list]:
-    yield ["One antenna", "Two, one stream", "Two streams", "`auto`", "Eight separate users"]
+    yield [
+        "One antenna",
+        "Two, one stream",
+        "Two streams",
+        "`auto`",
+        "Two streams at half power",
+        "Eight separate users",
+    ]
     scene = {"array.antennas": 32, "array.receivers": 16, "array.polarisations": 2, "users.count": 4}
     scene |= {"sim.channel.file": data / "dual_polarised.npz"}
     kinds = [{}, *({"users.antennas": 2, "users.streams": streams} for streams in (1, 2, "auto"))]
+    kinds.append(kinds[2] | {"sim.downlink_snr_db": 17})
     kinds.append({"users.count": 8, "sim.channel.axes": "0,0,antenna,user,user,path,0"})
     yield [sum_se(scene | kind, seeds, 4) for kind in kinds]
 
