@@ -1,6 +1,7 @@
 """A run's figures in the terminal."""
 
 from collections.abc import Iterable
+from itertools import compress
 from typing import Any
 
 import click
@@ -146,13 +147,19 @@ def _print_loop(summary: dict[str, Any]) -> None:
 
 
 def _methods(methods: dict[str, Any]) -> Table:
-    headings = ["Method", "Frames", "True NMSE", "Sounded", "Expected", "Sum SE", f"Less {next(iter(methods))}", "BER"]
-    grid = table("Transfer methods (NMSE in dB; downlink sum SE in bit/s/Hz)", headings)
+    """A column that no method fills is left out, to make room for the names."""
+    headings = ["Method", "Frames", "True NMSE", "Sounded", "Expected", "Sum SE", "Less the first", "BER"]
+    rows = []
     for name, own in methods.items():
         nmses = ("-" if own.get("ceiling") else shown(own["transfer"][key]) for key in _NMSES)
         downlink, difference = own["downlink"], _difference(own.get("difference", {}).get("downlink_sum_se"))
         rates = shown(downlink["sum_se"]), difference, shown(downlink["ber"], ".1e")
-        grid.add_row(marked(name, own), str(own["frames"]), *nmses, *rates)
+        rows.append([marked(name, own), str(own["frames"]), *nmses, *rates])
+    filled = [set(column) != {"-"} for column in zip(*rows, strict=True)]
+    grid = table("Transfer methods (NMSE in dB; downlink sum SE in bit/s/Hz)", compress(headings, filled))
+    grid.columns[0].no_wrap = True
+    for row in rows:
+        grid.add_row(*compress(row, filled))
     return grid
 
 
