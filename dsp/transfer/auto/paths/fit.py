@@ -114,12 +114,14 @@ def _shrink_faint_sides(paths: np.ndarray, balance: int, floor: float) -> None:
 def _average(pool: list, array: Axis, band: Axis, limits: tuning.PathTuning, channel: np.ndarray) -> float:
     """Add the sets to a zero `channel`, weighted by evidence, and return the squared error to expect of one entry.
 
-    That is the best set's own, and how far the others pull from it. A mismatch is left to the diffuse model.
+    That is the best set's own, and how far the others pull from it. A band's rivals differ only in noise, unless a
+    comb hears them, and a mismatch is left to the diffuse model.
     """
     best, total, count = pool[0], 0.0, 0
+    in_doubt = best.mismatch == 0 and (len(best.residual) == 1 or array.has_comb)
     for other in pool:
         behind = other.neg_log_evidence - best.neg_log_evidence
-        if not count or (behind < limits.rivals and best.mismatch == 0):
+        if not count or (in_doubt and behind < limits.rivals):
             total, count = total + np.exp(-behind), count + 1
     pull, error = np.zeros(channel.shape, np.complex128), 0.0
     for index in range(count):
