@@ -100,7 +100,7 @@ def test_work_of_0_2_0_goes_on_as_it_began():
     began = {"sim": {"clock_drift": False}, "users": {"track_clock": True}}
     then, now = stored.read_stored(began, "0.2.0"), load_config("paper", {"sim.clock_drift": False})
     assert (then.users.track_clock, then.processing.prediction) == (False, False)
-    assert load_config(now, stored.kept_defaults(now, "0.2.0", then)) == then
+    assert not stored.changed_settings(then, load_config(now, stored.kept_defaults(now, "0.2.0", then)))
     assert stored.read_stored(began, version("asymimo")) == now
     assert not stored.kept_defaults(now, version("asymimo"))
 
