@@ -1,4 +1,4 @@
-"""The rate that each method delivers in the preset `lab`, against walking speed and against the gap between bursts.
+"""The rate that each method delivers in the preset `lab`, against walking speed and against the burst interval.
 
 python -m benchmarks.room FOLDER [--figure FILE] [--trials N] [--workers N] [--only CURVE ...]
 
@@ -15,7 +15,8 @@ from matplotlib.ticker import NullLocator
 
 import testbed
 
-_FRAMES = 20
+_FRAMES = 30
+_ALL_WALK = ("sim.room.walkers=[0,1,2,3]", "frame.access_period=100", "sim.frame_interval=1e-3")
 _PERFECT_CHAINS = ("sim.chains.gain_spread_db=0", "sim.chains.random_phase=false", "sim.chains.delay_spread=0")
 
 
@@ -42,10 +43,10 @@ class Panel(NamedTuple):
 # The methods that rest on calibration get a perfect one, free of charge, so that they show their best.
 CURVES = {
     "fused": Curve("fused", (), "C3o-"),
+    "held": Curve("fused, no prediction", ("processing.prediction=false",), "C3o:"),
     "feedback": Curve("feedback", ("processing.transfer=feedback",), "C0s-"),
     "uncalibrated": Curve("none", ("processing.transfer=none",), "C7x-"),
     "none": Curve("none, perfect chains", ("processing.transfer=none", *_PERFECT_CHAINS), "C7v--"),
-    "auto": Curve("auto, perfect chains", ("processing.transfer=auto", *_PERFECT_CHAINS), "C2^--"),
     "R": Curve(
         "auto with R, perfect chains",
         ("processing.transfer=auto", "frame.schedule=BGPUNGRD", *_PERFECT_CHAINS),
@@ -53,15 +54,15 @@ CURVES = {
     ),
 }
 PANELS = (
-    Panel("One user walks; 20 ms between bursts", "sim.room.speed", "Walking speed, m/s", (0, 0.05, 0.15, 0.5, 1.5), 1),
     Panel(
-        "All four walk at 0.5 m/s",
-        "sim.burst_interval",
-        "Gap between bursts, ms",
-        (1, 2, 5, 20, 50),
-        1e-3,
-        ("sim.room.walkers=[0,1,2,3]",),
+        "4 ms between bursts",
+        "sim.room.speed",
+        "Walking speed, m/s",
+        (0, 0.15, 0.5, 1.2, 3),
+        1,
+        ("sim.burst_interval=4e-3",),
     ),
+    Panel("Walking at 0.5 m/s", "sim.burst_interval", "Burst interval, ms", (1, 2, 5, 20, 50), 1e-3),
 )
 
 
@@ -71,7 +72,7 @@ def delivered(folder: Path, curve: str, panel: Panel, trials: int, workers: int)
         "lab",
         vary={panel.key: [tick * panel.unit for tick in panel.ticks]},
         out=folder / f"{curve}-{panel.key}",
-        overrides=[*CURVES[curve].overrides, *panel.overrides],
+        overrides=[*_ALL_WALK, *CURVES[curve].overrides, *panel.overrides],
         level="link",
         trials=trials,
         frames=_FRAMES,
@@ -100,7 +101,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--figure", type=Path)
-    parser.add_argument("--trials", type=int, default=4)
+    parser.add_argument("--trials", type=int, default=3)
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument("--only", nargs="+", choices=CURVES, default=list(CURVES))
     options = parser.parse_args()
