@@ -39,7 +39,9 @@ def centred(values: np.ndarray, subcarriers: np.ndarray, limit: float = 0.5) -> 
     taps = np.zeros((sets, count, len(grid)), np.complex64)
     _kernels().spread(rows, indices, taps)
     found = Centred(np.empty(sets), np.empty((sets, length), complex), np.empty((sets, count, 2, length)))
-    _kernels().centre(rows, scipy.fft.ifft(taps, overwrite_x=True), positions, grid, float(limit), found.ramp, *found[::2])
+    _kernels().centre(
+        rows, scipy.fft.ifft(taps, overwrite_x=True), positions, grid, float(limit), found.ramp, *found[::2]
+    )
     return found
 
 

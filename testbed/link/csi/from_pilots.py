@@ -65,9 +65,7 @@ class FromPilots(TrackedSource):
         if self._predict:
             error_var = now.error_var.mean(axis=1)
             aligned = now.channel * (1 / frame.gain).astype(np.complex64)[..., None]
-            self._transfers.add(
-                error_var > 0, aligned, error_var / abs(frame.gain[:, 0]) ** 2, pilots.times
-            )
+            self._transfers.add(error_var > 0, aligned, error_var / abs(frame.gain[:, 0]) ** 2, pilots.times)
         return now
 
     def _open_loop(self, time: float) -> ChannelEstimate | None:
