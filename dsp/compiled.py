@@ -18,7 +18,7 @@ from numba.extending import register_jitable
 
 # Every fast-math freedom but "no NaN" and "no infinity", which would make comparisons with them undefined.
 _OPTIONS = {"fastmath": {"arcp", "afn", "contract", "nsz", "reassoc"}, "error_model": "numpy", "no_cfunc_wrapper": True}
-_NOTICE = "Compiling the signal-processing kernels, which takes up to half a minute; later runs reuse them."
+_NOTICE = "Compiling the signal-processing kernels, which may take a minute; later runs reuse them."
 _PROGRESS_SECONDS = 3.0
 
 

@@ -21,6 +21,7 @@ from dsp.modem.warm_up import warm_up_data
 from dsp.motion.track import Track
 from dsp.transfer.api import transfer_channel
 from dsp.transfer.auto import transfer_wideband
+from dsp.transfer.auto.tracker import Tracker
 
 _RECEIVE, _ANTENNAS = [0, 1, 3], 4
 _CHANNEL = np.ones((1, 8, len(_RECEIVE)), np.complex64)
@@ -36,6 +37,9 @@ def warm_up(method: str) -> None:
         if method in ("auto", "fused"):
             scattered = known_symbols("warm-up", _CHANNEL.shape[1:])  # No few paths fit this, so every model is tried.
             transfer_wideband([_CHANNEL[0], scattered], _RECEIVE, _ANTENNAS, 1e-3)
+            tracker = Tracker([0, 1, 3, 4], 5)
+            for time in (0, 1):  # The second look gets the quick answer.
+                tracker.update(np.ones((16, 4)), 1e-3, time, 0, defer=True)
         elif method in ("dft", "mnomp"):
             transfer_channel(_CHANNEL, _RECEIVE, _ANTENNAS, 0.1, method)
     _warm_up_modem()

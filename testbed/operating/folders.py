@@ -54,7 +54,7 @@ def _allowed(record: Path, config: Config, account: Account | None) -> Path:
     folder, under = Path(os.path.realpath(record)), config.control.record_under
     if under and under.resolve() not in folder.parents:
         raise InputError(f"{record} is outside control.record_under. Name a new folder in {under}.")
-    copied = (config.payload.file, config.sim.channel.file, config.calibration.file)
+    copied = (config.payload.file, *config.sim.channel.files, config.calibration.file)
     for path in filter(None, copied) if account and not account.privileged else ():
         if account and path.exists() and not may_read(account, path):
             raise InputError(

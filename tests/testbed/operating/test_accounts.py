@@ -19,6 +19,7 @@ from testbed.config.loading import preset_path
 from testbed.files.text import read_toml
 from testbed.nodes.access import make_keys
 from testbed.nodes.accounts import Account
+from testbed.operating.folders import book_folder
 from testbed.operating.permissions import may
 
 COLLEAGUE, STRANGER = 61001, 61002
@@ -118,6 +119,17 @@ def test_by_default_anyone_operates_but_records_only_where_they_could_write(lab)
 
         (lab.folder / "text").chmod(0o600)
         assert "may not read" in record(common / "copy")
+
+
+def test_a_folder_of_channels_is_recorded_only_for_one_who_may_read_each_file(lab):
+    lab.folder.chmod(0o755)
+    (channels := lab.folder / "channels").mkdir(0o755)
+    (private := channels / "paths.npz").touch(0o600)
+    config = load_config()
+    channel = config.sim.channel.model_copy(update={"file": channels})
+    config = config.model_copy(update={"sim": config.sim.model_copy(update={"channel": channel})})
+    with pytest.raises(InputError, match=f"may not read {private}"):
+        book_folder(lab.folder / "copy", config, Account(STRANGER), [])
 
 
 def test_only_the_listed_accounts_operate_or_join(lab):
