@@ -92,7 +92,8 @@ class Sender:
         self.log.soundings = {user: report for user, report in reports.items() if user != probe}
         self._knowledge.policy.take_reports({self._rows.user_of_port(port) for port in reports})
         if self.log.soundings:
-            self._observe(reported(self.log.soundings, self._layout.ports, time, self._air.frame))
+            sounding = reported(self.log.soundings, self._layout.ports, time, self._air.frame)
+            self._observe(replace(sounding, chains=self._chains))
 
     def sound_beams(self, part: Part) -> ArrayBurst | None:
         """Pilots on beams that span the channels of the users who are about to be served."""

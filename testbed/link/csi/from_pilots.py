@@ -58,7 +58,9 @@ class FromPilots(TrackedSource):
         self._frame = _Frame(pilots, follow(self._track, pilots), before)
 
     def _take_sounding(self, sounding: Measurement) -> None:
-        """A sounding only judges these methods."""
+        """A sounding only judges these methods, but the probe's report of it brings the chains up to date."""
+        if self._frame:
+            self._frame.pilots = replace(self._frame.pilots, chains=sounding.chains)
 
     def _transferred(self, frame: _Frame, pilots: Measurement) -> Transferred:
         frame.transferred = now = self._transfer.transfer(pilots)
@@ -134,6 +136,3 @@ def from_the_dacs(csi: ChannelEstimate, chains: Calibration) -> ChannelEstimate:
         error_var=csi.error_var * np.mean(np.abs(chains.transmit) ** 2, axis=0),
         error_basis=None if csi.error_basis is None else csi.error_basis * middle,
     )
-
-
-_from_the_dacs = from_the_dacs

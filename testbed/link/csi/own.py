@@ -108,8 +108,8 @@ class OwnSource:
 
     def observe(self, measurement: Measurement) -> None:
         """Hand on a copy of it, at the antennas."""
+        self._chains = measurement.chains or self._chains
         if measurement.kind in ("requests", "pilots"):
-            self._chains = measurement.chains
             self._units.count(measurement)
         elif self._chains is not None:
             measurement = _at_the_antennas(measurement, self._chains.transmit)
