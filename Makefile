@@ -3,17 +3,25 @@ BIN := .venv/bin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 SITE := $(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . build/site
 
-.PHONY: demo test bench docs system-packages
+.PHONY: demo test checks compiled bench docs system-packages
 
 demo: .venv/installed
 	$(BIN)/testbed run
 
 test: .venv/installed-dev system-packages
+	$(MAKE) --no-print-directory --jobs 2 checks compiled
+	$(BIN)/pytest -n 2 --dist loadfile
+
+checks: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(SITE)
-	$(BIN)/pytest -n 2 --dist loadfile
+
+# The tests start hundreds of processes, which would each compile for themselves.
+compiled: .venv/installed-dev
+	$(BIN)/python -m compileall -q benchmarks drivers dsp sim_backend testbed
+	$(BIN)/testbed run lab --frames 1 >/dev/null
 
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.speed $(if $(DATA),--data "$(DATA)")

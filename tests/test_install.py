@@ -39,13 +39,9 @@ class Install:
         return output
 
 
-@pytest.fixture(scope="module", params=["wheel", "git"])
-def install(request, tmp_path_factory):
-    folder = tmp_path_factory.mktemp(request.param)
-    if request.param == "git":
-        if not (ROOT / ".git").exists():
-            pytest.skip("this is no git checkout")
-        return Install(f"git+{ROOT.as_uri()}", folder)
+@pytest.fixture(scope="module")
+def install(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wheel")
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder], cwd=ROOT, check=True)
     return Install(next(folder.glob("*.whl")), folder)
 
@@ -62,6 +58,17 @@ def test_a_read_only_install_compiles_once_and_says_so(install, first_output):
     assert re.search(r"Compiled \d+ kernels in \d+ s", first_output)
     assert NOTICE not in install.testbed("run", "impaired", *QUICK)
     assert list(install.cache.rglob("*.nbc"))
+
+
+def test_an_install_from_a_git_url_has_the_files_of_a_wheel(install, tmp_path):
+    if not (ROOT / ".git").exists() or subprocess.check_output(["git", "status", "--porcelain"], cwd=ROOT):
+        pytest.skip("this is no clean git checkout")
+
+    def files(site):
+        paths = (path for path in site.rglob("*") if path.is_file() and ".dist-info" not in str(path))
+        return {path.relative_to(site): path.read_bytes() for path in paths}
+
+    assert files(Install(f"git+{ROOT.as_uri()}", tmp_path).site) == files(install.site)
 
 
 @needs_libiio

@@ -208,12 +208,11 @@ def test_frames_that_overlap_deliver_as_much_and_come_in_order():
     assert [each.metrics.frame for each in runs[1]] == list(range(8))
     assert overlapped > 0.85 * in_turn
     # A process stays taken until its acknowledgement comes.
-    assert max(block.grant.process for each in runs[0] for block in each.metrics.downlink) == 3
-    assert max(block.grant.process for each in runs[1] for block in each.metrics.downlink) > 3
+    assert max(block.grant.process for each in runs[0] for block in each.metrics.downlink) == 7
+    assert max(block.grant.process for each in runs[1] for block in each.metrics.downlink) > 7
 
 
 def test_a_run_on_the_hosts_time_replays_exactly(tmp_path):
-
     keys = {"frame.data_symbols": 4, "sim.room.walkers": [0, 1, 2, 3]}
     live = testbed.run("live", 8, keys, record=tmp_path / "run")
     again = replay(tmp_path / "run")

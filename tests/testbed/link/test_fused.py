@@ -136,7 +136,7 @@ def test_only_the_frames_with_a_sounding_pay_for_one():
 def test_the_period_auto_sounds_for_users_who_move_and_spares_those_at_rest():
     auto = {"feedback.period": "auto", "frame.data_symbols": 100, "users.count": 4}
     assert sounded(frames(auto, 7)) == [0]
-    assert 1 < len(sounded(frames(auto | {"sim.channel.doppler": 2}, 7))) < 7
+    assert 1 < len(sounded(frames(auto | MOVING, 7))) < 7
 
 
 def test_the_period_auto_asks_ever_less_often_while_no_report_comes():
