@@ -9,6 +9,8 @@ from dsp.mimo.inversion import invert_hermitian
 _ROUNDS = 2
 _LEAST_COST = 0.01
 """Against the mean. It keeps any user from being given up altogether."""
+_UNEVEN = 10.0
+"""Of two users' mean errors. A walker who is well predicted at the two-way antennas alone is that far from the rest."""
 _LEAST_LOADING = 1e-10
 """Of the channel's mean power. It keeps a perfect, noiseless estimate invertible."""
 
@@ -17,7 +19,7 @@ def leakage_costs(channel: np.ndarray, error_var: np.ndarray, noise_var: float) 
     """(K,) factors with a mean of about 1, for a (K, F, M) estimate with a (K, M) error.
 
     They hardly vary across the band, so a few subcarriers give them. They are all 1 unless some user's error outweighs
-    the noise even where it is least.
+    the noise even where it is least, or outweighs both the noise and another user's error by far.
     """
     (users, subcarriers, antennas), cost = channel.shape, np.ones(len(channel))
     few = np.ascontiguousarray(channel[:, few_subcarriers(subcarriers)], complex)
@@ -38,14 +40,17 @@ def _reweigh(
 ) -> None:
     (users, subcarriers, antennas), drowned, power = channel.shape, False, 0.0
     inverse_loading, beam, signal, unwanted = rows[0], rows[1], powers[0], powers[1]
+    lowest, highest = np.inf, 0.0
     for k in range(users):
-        least = np.inf
+        least, error = np.inf, noise_var
         for m in range(antennas):
             power += (channel[k, 0, m] * channel[k, 0, m].conjugate()).real / (users * antennas)
+            error += error_var[k, m] / antennas
             for j in range(users):
                 least = min(least, error_var[k, m]) if channel[j, 0, m] != 0 else least
         drowned |= noise_var < least < np.inf
-    for _ in range(_ROUNDS if drowned and users > 1 else 0):
+        lowest, highest = min(lowest, error), max(highest, error)
+    for _ in range(_ROUNDS if (drowned or highest > _UNEVEN * lowest) and users > 1 else 0):
         for m in range(antennas):
             loading = noise_var
             for k in range(users):

@@ -68,10 +68,11 @@ def test_turning_paths_count_alike_on_every_subcarrier_of_a_band():
     np.testing.assert_allclose(weights(slice(None)), np.hstack([weights([each]) for each in range(11)]), atol=1e-6)
 
 
-def test_a_user_who_is_unsure_everywhere_does_not_keep_the_others_off_the_array():
+@pytest.mark.parametrize(("two_way_var", "kept"), [(0.1, 1 / 2), (0.008, 1 / 3)], ids=["held", "predicted"])
+def test_a_walker_does_not_keep_the_others_off_the_array(two_way_var, kept):
     rng = np.random.default_rng(0)
     truth, error_var = complex_normal(rng, 4, 8, 16), np.zeros((4, 16))
-    error_var[0] = np.where(np.arange(16) < 4, 0.1, 1)
+    error_var[0] = np.where(np.arange(16) < 4, two_way_var, 1)
     estimate = np.sqrt(1 - error_var[:, None]) * truth
     truth = estimate + np.sqrt(error_var[:, None]) * complex_normal(rng, 4, 8, 16)
     csi = dsp.ChannelEstimate(estimate, error_var, 0.01)
@@ -82,7 +83,7 @@ def test_a_user_who_is_unsure_everywhere_does_not_keep_the_others_off_the_array(
     # Zero forcing on 16 antennas leaves each of the three 13 dimensions, which is 10.3 bit/s/Hz.
     assert weighed[1:].mean() == pytest.approx(10.3, abs=0.5)
     assert weighed.sum() > alike.sum()
-    assert weighed[0] > alike[0] / 2
+    assert weighed[0] > kept * alike[0]
 
 
 @given(seeds)
