@@ -99,8 +99,10 @@ def clock(seeds: range, _: Path | None) -> Iterator[list[str]]:
     yield ["Users", "Gap, ms", "Frame, ms", "On the air", "Sum SE", "Downlink, Mbit/s", "Uplink, Mbit/s"]
     walkers = {"sim.room.walkers": [0, 1, 2, 3]}
     scenes = {"All at rest": AT_REST, "One walks at 0.5 m/s": {}, "All walk at 0.5 m/s": walkers}
-    for name, keys in (scenes | {"All walk at 1.2 m/s": walkers | {"sim.room.speed": 1.2}}).items():
-        runs = [run("live", 150, keys | {"seed": seed}) for seed in seeds]
+    scenes["All walk at 1.2 m/s"] = walkers | {"sim.room.speed": 1.2}
+    # The scenes take turns, so that a change in the host's speed meets them all.
+    turns = [[run("live", 60, keys | {"seed": seed}) for keys in scenes.values()] for seed in seeds]
+    for name, runs in zip(scenes, zip(*turns, strict=True), strict=True):
         frame, duty, down, up = (
             np.mean([each["wall_clock"][key] for each in runs])
             for key in ("frame_ms", "duty_cycle", "downlink_goodput", "uplink_goodput")
