@@ -90,3 +90,9 @@ def test_soft_bits_know_which_subcarriers_have_faded():
     assert run["uplink"]["ber"] > 0.01
     assert run["uplink"]["block_error_rate"] <= 0.1
     assert run["downlink"]["block_error_rate"] <= 0.1
+
+
+def test_the_expected_sinr_is_honest_where_few_numbers_choose_the_transfers_model():
+    flat = "sim.channel.model=cdl", "sim.cdl.profile=D", "sim.cdl.delay_spread=1ns", "frame.schedule=BGPNGD"
+    found = figures("array.antennas=24", "array.receivers=8", "users.count=4", *flat, frames=12)["downlink"]
+    assert found["predicted_sinr_db"] == pytest.approx(found["sinr_db"], abs=1.2)
