@@ -37,9 +37,9 @@ def small(model="pluto", trigger=True):
 
 
 @contextmanager
-def emulated(overrides=()):
+def emulated(overrides=(), preset="pluto-emulated"):
     """A config that reaches emulated boards as it would real ones, and their bench."""
-    config = load_config("pluto-emulated", overrides)
+    config = load_config(preset, overrides)
     bench = build_bench(config)
     with served(config, bench) as addressed:
         yield change_config(addressed, {"radio.backend": "boards"}), bench

@@ -3,13 +3,12 @@
 import ctypes.util
 import os
 from contextlib import contextmanager
+from functools import partial
 
 import pytest
 
-from testbed import load_config
-from testbed.config import change_config
 from testbed.nodes.local import in_this_process
-from testbed.radios.emulation import build_bench, served
+from tests.boards import emulated as boards_emulated
 
 needs_uhd = pytest.mark.skipif(not ctypes.util.find_library("uhd") and not os.environ.get("CI"), reason="no UHD")
 WIRED = {"model": "usrp", "trigger": "pps", "reference": "shared"}
@@ -26,18 +25,12 @@ def small(far=None, boards=2):
     return sizes | {"users.count": 1, "boards": [*array, terminals]}
 
 
-@contextmanager
-def emulated(overrides=()):
-    """A config that reaches emulated boards as it would real ones, and their bench."""
-    config = load_config("usrp-emulated", overrides)
-    bench = build_bench(config)
-    with served(config, bench) as addressed:
-        yield change_config(addressed, {"radio.backend": "boards"}), bench
+emulated = partial(boards_emulated, preset="usrp-emulated")
 
 
 @contextmanager
 def opened(overrides=()):
-    """The same, and a fleet of those boards in this process."""
+    """What `emulated` gives, and a fleet of those boards in this process."""
     with emulated(overrides) as (config, bench), in_this_process(config) as fleet:
         yield config, bench, fleet
 

@@ -15,10 +15,8 @@ from dsp.mimo.error import (
     times_covariance,
 )
 from dsp.mimo.inversion import inverse_beams, unit_rows
-from dsp.mimo.leakage_cost import leakage_costs
+from dsp.mimo.leakage_cost import LEAST_LOADING, leakage_costs
 
-_LEAST_LOADING = 1e-10
-"""Of the channel's mean power. It keeps a perfect, noiseless estimate invertible."""
 _SUBCARRIERS_AT_ONCE = 4  # Every user's basis on a whole band would take more memory than all the rest of a frame.
 
 
@@ -71,7 +69,7 @@ def leakage_weights(csi: ChannelEstimate) -> np.ndarray:
     """`error_aware_precoder`, with the error's low-rank part and the sounded beams beside the bare diagonal."""
     if not (power := float(np.vdot(csi.channel, csi.channel).real)) and not csi.channel.any():
         return np.zeros(csi.channel.shape, np.complex64)
-    least = _LEAST_LOADING * min(power, 1e38) / csi.channel.size + 1e-300
+    least = LEAST_LOADING * min(power, 1e38) / csi.channel.size + 1e-300
     loading = np.maximum(diagonal_error_var(csi).sum(axis=0) + csi.noise_var, least)
     if csi.error_basis is None and csi.sounded is None:
         whitening = np.sqrt(loading.min() / loading).astype(np.float32)

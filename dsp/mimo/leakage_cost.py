@@ -11,7 +11,7 @@ _LEAST_COST = 0.01
 """Against the mean. It keeps any user from being given up altogether."""
 _UNEVEN = 10.0
 """Of two users' mean errors. A walker who is well predicted at the two-way antennas alone is that far from the rest."""
-_LEAST_LOADING = 1e-10
+LEAST_LOADING = 1e-10
 """Of the channel's mean power. It keeps a perfect, noiseless estimate invertible."""
 
 
@@ -55,7 +55,7 @@ def _reweigh(
             loading = noise_var
             for k in range(users):
                 loading += cost[k] * error_var[k, m]
-            inverse_loading[m] = 1 / max(loading, _LEAST_LOADING * power)
+            inverse_loading[m] = 1 / max(loading, LEAST_LOADING * power)
         for k in range(users):
             signal[k], unwanted[k] = 0.0, noise_var
         for f in range(subcarriers):
